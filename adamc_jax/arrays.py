@@ -1,0 +1,76 @@
+"""Working precision, and arithmetic on pytrees."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = Any
+"""Any pytree of arrays."""
+
+# Recent GPUs round float32 products to TF32 by default, and a draw must agree with its density.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def real() -> np.dtype[Any]:
+    """The working precision, which follows JAX's x64 setting."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(value: Any) -> Any:
+    """An array in working precision. Concrete values stay in NumPy, which compiles nothing."""
+    return jnp.asarray(value, real()) if is_traced(value) else np.asarray(value, real())
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), real()), tree)
+
+
+def size(tree: Tree) -> int:
+    return sum(int(np.prod(np.shape(leaf))) for leaf in jax.tree.leaves(tree))
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    """The Euclidean inner product, which for a matrix is the Frobenius one."""
+    products = jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)
+    return functools.reduce(operator.add, jax.tree.leaves(products))
+
+
+def scale(factor: Any, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: factor * leaf, tree)
+
+
+def add(a: Tree, b: Tree, factor: Any = 1.0) -> Tree:
+    """a + factor * b."""
+    return jax.tree.map(lambda x, y: x + factor * y, a, b)
+
+
+def select(condition: Any, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def repeat(tree: Tree, copies: int) -> Tree:
+    """Every leaf with a new leading axis of length `copies`."""
+    xp = jnp if is_traced(tree) else np
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (copies, *np.shape(leaf))), tree)
+
+
+def to_front(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
+
+
+def to_back(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)

@@ -1,0 +1,1 @@
+"""Ways to make XLA fast, each in a file of its own. None of them changes the algorithm."""

@@ -1,0 +1,25 @@
+"""A way to stop XLA from computing one value many times.
+
+XLA's CPU backend copies cheap-looking arithmetic into every kernel that uses its result, and
+drops `optimization_barrier` before it does so. It never fuses across a conditional.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def once(compute: Callable[[], Any], opaque: Array) -> Any:
+    """`compute()`, stored in memory. `opaque` is any uint32 that is known only at run time."""
+    program, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    run = jax.extend.core.jaxpr_as_fun(program)
+    always = opaque + np.uint32(1) != opaque
+    leaves = lax.cond(
+        always, run, lambda: [jnp.zeros(s.shape, s.dtype) for s in jax.tree.leaves(shapes)]
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

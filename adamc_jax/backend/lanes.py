@@ -1,0 +1,153 @@
+"""`vmap` that keeps the mapped axis last in every intermediate value.
+
+`jax.vmap` moves that axis to the front whenever two shapes differ. A loop over a 2-vector then
+runs innermost, and no SIMD lane is filled. Here a function is traced once and replayed with the
+lanes last. Tiny products and sums become plain arithmetic on the way, so that they fuse.
+Any operation without a rule goes to `jax.vmap`.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import jaxprs, sums
+
+_ELEMENTWISE = frozenset(
+    "abs add add_any and atan2 ceil clamp complex convert_element_type cos div eq erf erf_inv erfc "
+    "exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min "
+    "mul ne neg not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic "
+    "shift_right_logical sign sin sqrt square sub tan tanh xor".split()
+)
+_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+_LONGEST_UNROLLED = 12
+
+
+class _Mapped(NamedTuple):
+    """A value that differs between lanes."""
+
+    array: Array
+
+
+def vectorize(function: Callable[..., Any], *args: Any) -> Any:
+    """`jax.vmap(function, in_axes=-1, out_axes=-1)(*args)`."""
+    leaves = jax.tree.leaves(args)
+    width = leaves[0].shape[-1]
+    if width == 1:
+        single = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, (leaf.ndim - 1,)), args))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], single)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), args)
+    program, returned = jax.make_jaxpr(function, return_shape=True)(*shapes)
+    outputs = _replay(program, [_Mapped(leaf) for leaf in leaves], width)
+    return jax.tree.unflatten(jax.tree.structure(returned), [_spread(x, width) for x in outputs])
+
+
+def _replay(program: Any, inputs: Sequence[Any], width: int) -> list[Any]:
+    def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
+        if not any(isinstance(operand, _Mapped) for operand in operands):
+            return jaxprs.bind(equation, *operands)
+        if equation.primitive.name == "jit":
+            return _replay(equation.params["jaxpr"], operands, width)
+        result = _with_lanes_last(equation, operands, width)
+        if result is not None:
+            return [_Mapped(result)]
+        mapped = jax.vmap(
+            functools.partial(jaxprs.bind, equation),
+            in_axes=[-1 if isinstance(operand, _Mapped) else None for operand in operands],
+            out_axes=-1,
+        )
+        plain = [x.array if isinstance(x, _Mapped) else x for x in operands]
+        return [_Mapped(output) for output in mapped(*plain)]
+
+    jaxpr, constants = jaxprs.open_up(program)
+    return jaxprs.interpret(jaxpr, [*constants, *inputs], apply)
+
+
+def _spread(value: Any, width: int, shape: Sequence[int] | None = None) -> Array:
+    """`value` with the lanes as its last axis, and its other axes broadcast to `shape`."""
+    mapped = isinstance(value, _Mapped)
+    array = value.array if mapped else value
+    own = jnp.shape(array)[:-1] if mapped else jnp.shape(array)
+    target = (*(own if shape is None else shape), width)
+    if mapped and array.shape == target:
+        return array
+    return lax.broadcast_in_dim(array, target, (*range(len(own)), *[len(target) - 1] * mapped))
+
+
+def _with_lanes_last(equation: Any, operands: list[Any], width: int) -> Array | None:
+    name, params = equation.primitive.name, equation.params
+    if len(equation.outvars) != 1 or not hasattr(equation.outvars[0].aval, "shape"):
+        return None
+    shape = equation.outvars[0].aval.shape
+
+    def operand(index: int = 0) -> Array:
+        return _spread(operands[index], width)
+
+    if name in _ELEMENTWISE:
+        return jaxprs.bind(equation, *[_spread(x, width, shape) for x in operands])[0]
+    if name == "broadcast_in_dim":
+        kept = (*params["broadcast_dimensions"], len(shape))
+        return lax.broadcast_in_dim(operand(), (*shape, width), kept)
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return lax.reshape(operand(), (*shape, width))
+    if name == "slice":
+        start, limit, strides = (params[k] for k in ("start_indices", "limit_indices", "strides"))
+        return lax.slice(operand(), (*start, 0), (*limit, width), strides and (*strides, 1))
+    if name == "transpose":
+        return lax.transpose(operand(), (*params["permutation"], len(shape)))
+    if name in ("concatenate", "stack"):
+        return jaxprs.bind(equation, *[_spread(x, width) for x in operands])[0]
+    if name == "cumsum" and not params["reverse"]:
+        return sums.running_sum(operand(), params["axis"])
+    if name in _REDUCTIONS:
+        return _reduce(name, operand(), params["axes"])
+    if name == "dot_general":
+        return _product(equation, operands, width)
+    return None
+
+
+def _reduce(name: str, array: Array, axes: Sequence[int]) -> Array | None:
+    lengths = [array.shape[axis] for axis in axes]
+    if 0 in lengths or (name != "reduce_sum" and max(lengths, default=0) > _LONGEST_UNROLLED):
+        return None
+    for axis in sorted(axes, reverse=True):
+        if array.shape[axis] > _LONGEST_UNROLLED:
+            array = sums.total(array, axis)
+        else:
+            rows = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
+            array = functools.reduce(_REDUCTIONS[name], rows)
+    return array
+
+
+def _product(equation: Any, operands: list[Any], width: int) -> Array | None:
+    """A small product, or an inner product, as a multiplication and a sum."""
+    (left_axes, right_axes), (batch_axes, _) = equation.params["dimension_numbers"]
+    left, right = (atom.aval for atom in equation.invars)
+    result = equation.outvars[0].aval
+    if batch_axes or len(left_axes) > 1 or not left.dtype == right.dtype == result.dtype:
+        return None
+    length = math.prod(left.shape[axis] for axis in left_axes)
+    inner = result.ndim == 0 and all(isinstance(operand, _Mapped) for operand in operands)
+    if result.dtype.kind != "f" or not (inner or length <= _LONGEST_UNROLLED // 2):
+        return None
+    factors = []
+    for operand, summed, first in zip(
+        operands, (left_axes, right_axes), (0, left.ndim - len(left_axes)), strict=True
+    ):
+        array = _spread(operand, width)
+        array = jnp.moveaxis(array, summed[0], 0) if summed else array[None]
+        kept = (0, *range(1 + first, first + array.ndim - 1), result.ndim + 1)
+        factors.append(lax.broadcast_in_dim(array, (length, *result.shape, width), kept))
+    return _reduce("reduce_sum", operator.mul(*factors), [0])

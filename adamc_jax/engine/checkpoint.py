@@ -1,0 +1,91 @@
+"""Saving a run at intervals, and resuming it."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..arrays import Tree
+from ..errors import StorageError
+from ..results import storage
+from ..results.result import Position, Result
+from .job import Job
+from .placement import agreed
+
+DEFAULT_INTERVAL = 30.0
+
+
+def saved_result(path: str | os.PathLike[str] | None) -> Result | None:
+    """What an earlier run left at `path`, if anything."""
+    if path is None:
+        return None
+    if not Path(path).resolve().parent.is_dir():
+        raise StorageError(f"The folder of checkpoint={os.fspath(path)!r} does not exist: make it.")
+    return storage.load(path) if Path(path).exists() else None
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], interval: float | None) -> None:
+        self._path = path
+        self._interval = DEFAULT_INTERVAL if interval is None else interval
+        self._next = 0.0
+
+    def resume(self, job: Job, identity: dict[str, str]) -> Position | None:
+        """Where the saved run stands, or None if there is none yet."""
+        saved = saved_result(self._path)
+        step = -1 if saved is None else int(saved._position.step) % 2**20
+        highest, lowest = agreed(step, -step)
+        if highest != -lowest:
+            raise StorageError(f"The hosts see different files at {self._path}: use a shared disk.")
+        if saved is None:
+            return None
+        description, position = saved._description, saved._position
+        if len(description.keys) != 1:
+            raise StorageError(f"{self._path} holds a merged or traced result, which cannot go on.")
+        recorded = dict(description.identity)
+        if changed := [name for name in identity if identity[name] != recorded.get(name)]:
+            raise StorageError(
+                f"The checkpoint {self._path} is of a different problem or settings: "
+                f"{', '.join(changed)} changed. Repeat the original call, or choose another path."
+            )
+        stage, step, spent = (int(x) for x in position[:3])
+        template = job.stages[stage].start(job.theta0)
+        state = _restructure(template, position.state)
+        trace = position.trace and position.trace._replace(
+            theta=_restructure(job.theta0, position.trace.theta)
+        )
+        notes = position.notes if stage else {}
+        position = Position(stage, step, spent, float(position.samples), state, notes, trace)
+        if job.evaluations(position) > job.budget:
+            raise StorageError(
+                f"The checkpoint {self._path} already holds {job.evaluations(position):,} "
+                "evaluations, more than this call allows. Raise steps or budget, or use am.load."
+            )
+        if jax.process_index() == 0:
+            storage.remove_partial_files(self._path)
+        return position
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def write(self, result: Result) -> None:
+        """Only the first host writes, but a failure stops them all."""
+        failure = None
+        if jax.process_index() == 0:
+            try:
+                result.save(self._path)
+            except StorageError as error:
+                failure = error
+        if agreed(failure is not None)[0]:
+            failure = failure or StorageError(f"The first host could not write {self._path}.")
+            failure.result = result
+            raise failure
+        self._next = time.monotonic() + self._interval
+
+
+def _restructure(template: Tree, saved: Any) -> Tree:
+    """A file keeps the arrays in order, but not the classes of their containers."""
+    return jax.tree.structure(template).unflatten(map(np.asarray, jax.tree.leaves(saved)))

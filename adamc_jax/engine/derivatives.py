@@ -1,0 +1,134 @@
+"""Derivatives of an integrand in its parameters, and the cases in which they would be wrong."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..arrays import Tree
+from ..backend import jaxprs
+from ..errors import warn
+from ..tracing import Traced
+from .integrand import Evaluation, Integrand, Space
+
+_JUMPS = frozenset({"floor", "ceil", "round", "sign"})
+_REMEDY = (
+    "Smooth the jump, for example with jax.nn.sigmoid in am.expectation, or move the parameter "
+    "into log_density with am.run."
+)
+
+
+class Differentiated(Integrand):
+    """`base`, followed by its Jacobian in the leaves numbered `varied` as further outputs."""
+
+    traced = ("base",)
+
+    def __init__(self, base: Integrand, varied: tuple[int, ...]) -> None:
+        self.base, self.varied, self.kind, self.layout = base, varied, base.kind, base.layout
+
+    @property
+    def space(self) -> Space:  # type: ignore[override]
+        return self.base.space
+
+    @property
+    def function(self) -> Traced:  # type: ignore[override]
+        return self.base.function
+
+    @property
+    def outputs(self) -> int:
+        leaves = jax.tree.leaves(self.base)
+        return self.base.outputs * (1 + sum(leaves[i].size for i in self.varied))
+
+    def at(self, x: Tree) -> Evaluation:
+        leaves, structure = jax.tree.flatten(self.base)
+        parameters, unravel = ravel_pytree([leaves[i] for i in self.varied])
+
+        def rescaled(parameters: Array) -> tuple[Array, Evaluation]:
+            changed = dict(zip(self.varied, unravel(parameters), strict=True))
+            seen = structure.unflatten([changed.get(i, v) for i, v in enumerate(leaves)]).at(x)
+            logs = seen.log_value + seen.log_density
+            return seen.value * _one_with_slope(logs), seen
+
+        jacobian = jax.jacfwd if parameters.size <= 4 * self.base.outputs else jax.jacrev
+        slopes, seen = jacobian(rescaled, has_aux=True)(parameters)
+        return seen._replace(
+            value=jnp.concatenate([seen.value, slopes.astype(seen.value.dtype).ravel()]),
+            log_value=jnp.concatenate([seen.log_value, seen.log_value.repeat(parameters.size)]),
+        )
+
+
+@jax.custom_jvp
+def _one_with_slope(logs: Array) -> Array:
+    """exp(logs) over its own value. Higher derivatives take the factor from `log_value`."""
+    return jnp.ones_like(logs)
+
+
+_one_with_slope.defjvp(lambda logs, change: (jnp.ones_like(logs[0]), change[0]))
+
+
+class _Reach(NamedTuple):
+    """How the varied parameters affect a value."""
+
+    smoothly: bool = False
+    by_jump: bool = False
+
+
+def check_differentiable(integrand: Integrand, varied: tuple[int, ...]) -> None:
+    """The derivative of an average misses any jump that moves with the parameter."""
+    marks = [_Reach(i in varied) for i in range(len(jax.tree.leaves(integrand)))]
+    marked = jax.tree.structure(integrand).unflatten(marks)
+    if integrand.kind == "event":
+        raise TypeError(f"A probability cannot be differentiated: its integrand jumps. {_REMEDY}")
+    if integrand.calls_host:
+        raise TypeError("A black box cannot be differentiated. Write the function in jax.numpy.")
+    functions = {"The function": marked.function, "log_density": getattr(marked.space, "density", None)}
+    for name, function in functions.items():
+        for reach in _outputs_reached(function) if function else ():
+            if reach.by_jump and not reach.smoothly:
+                raise TypeError(
+                    f"{name} depends on the parameter only through a jump, so its derivative "
+                    f"would come out as zero. {_REMEDY}"
+                )
+            if reach.by_jump:
+                warn(
+                    f"{name} compares or rounds a value that depends on the parameter. The "
+                    "derivative is right only if the function is continuous there, as it is with "
+                    f"jnp.maximum. {_REMEDY}"
+                )
+
+
+def _outputs_reached(marked: Traced) -> list[_Reach]:
+    jaxpr = marked.program.jaxpr
+    inputs = [*marked.constants, *marked.args]
+    return _follow(jaxpr, inputs + [_Reach()] * (len(jaxpr.constvars + jaxpr.invars) - len(inputs)))
+
+
+def _follow(jaxpr: Any, inputs: list[_Reach]) -> list[_Reach]:
+    def apply(equation: Any, operands: list[_Reach]) -> list[_Reach]:
+        name, params = equation.primitive.name, equation.params
+        if name == "jit":
+            return _follow_inner(params["jaxpr"], operands)
+        smoothly = any(operand.smoothly for operand in operands)
+        by_jump = any(operand.by_jump for operand in operands)
+        # In a loop or a branch, take any operand to reach any input, and any output.
+        for inner in params.get("branches", ()) if name == "cond" else ():
+            by_jump |= any(reach.by_jump for reach in _follow_inner(inner, operands[1:]))
+        if name == "scan":
+            floats = [jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in equation.invars]
+            mixed = [_Reach(smoothly and is_float) for is_float in floats]
+            by_jump |= any(reach.by_jump for reach in _follow_inner(params["jaxpr"], mixed))
+        reached = []
+        for var in equation.outvars:
+            dtype = getattr(var.aval, "dtype", bool)
+            continuous = name not in _JUMPS and jnp.issubdtype(dtype, jnp.inexact)
+            reached.append(_Reach(smoothly and continuous, by_jump or (smoothly and not continuous)))
+        return reached
+
+    return jaxprs.interpret(jaxpr, inputs, apply, lambda _: _Reach())
+
+
+def _follow_inner(program: Any, operands: list[_Reach]) -> list[_Reach]:
+    jaxpr, constants = jaxprs.open_up(program)
+    return _follow(jaxpr, [_Reach()] * len(constants) + operands)

@@ -1,0 +1,75 @@
+"""Finding the point behind a NaN.
+
+The loop keeps no record of its points. Draws depend on the chain and the step alone, so the host
+replays a faulty span instead, halving it until one step is left.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import arrays
+from ..arrays import Tree
+from ..backend.lanes import vectorize
+from ..errors import NonFiniteError
+from ..inputs.blackbox import raise_pending
+from ..results.moments import ChainState
+from .placement import Runner
+from .scan import chain_keys
+from .step import Estimator
+
+
+def faulty_chains(state: ChainState) -> np.ndarray:
+    return np.flatnonzero(np.isnan(state.moments.totals).any((1, 2)))
+
+
+def non_finite_error(point: Tree, culprit: str = "The function returned NaN or infinity") -> Any:
+    with np.printoptions(threshold=20, precision=9):
+        shown = jax.tree.map(str, point)
+    return NonFiniteError(
+        f"{culprit} at the point {shown}. Make it finite wherever the density is not zero, for "
+        "example with jnp.where; if it overflowed, return its log and pass log=True.",
+        point,
+    )
+
+
+def raise_fault(runner: Runner, state: ChainState, start: int, count: int) -> None:
+    """Raise the error behind a NaN that arose within `count` steps of `state`."""
+    estimator = runner.estimator
+    raise_pending(estimator.integrand.function)
+    while count > 1:
+        half = count // 2
+        moved, _ = runner.advance(state, start, half)
+        if len(faulty_chains(moved)):
+            count = half
+        else:
+            state, start, count = moved, start + half, count - half
+    chain = int(next(iter(faulty_chains(runner.advance(state, start, 1)[0])), 0))
+    span, theta = runner.span(start, 1), arrays.take(state.theta, chain)
+    key = chain_keys(span, np.array([chain], np.uint32))
+    replay = jax.jit(lambda *args: _replay(*args))
+    points, log_q, log_density, bad = jax.device_get(replay(estimator, theta, key, span.start))
+    if not np.isfinite(log_q).all():
+        raise ValueError(
+            f"At step {start + 1}, chain {chain} has theta = {theta}, at which the family gives no "
+            "valid draw. Pass a constraint that keeps theta in the family's domain, or use a "
+            "smaller step size or the default method."
+        )
+    if not bad.any():
+        raise NonFiniteError(
+            f"At step {start + 1}, chain {chain} met NaN or infinity in a control variate or a "
+            "gradient, or in a function that does not repeat its results. Make it finite."
+        )
+    index = int(bad.argmax())
+    if not log_density[index] < np.inf:
+        raise non_finite_error(arrays.take(points, index), "log_density returned NaN or +infinity")
+    raise non_finite_error(arrays.take(points, index))
+
+
+def _replay(estimator: Estimator, theta: Tree, key: Any, step: Any) -> Any:
+    draws = estimator.noise.draw(estimator.family.needs, key, step[None], estimator.batch)
+    x, log_q = estimator.family.propose(theta, arrays.take(draws, np.s_[0, :, :, 0]))
+    weights, seen = estimator.integrand.weigh(x, log_q)
+    points = arrays.to_front(vectorize(estimator.integrand.space.point, x))
+    return points, log_q, seen.log_density, (weights.value != weights.value).any(0)

@@ -1,0 +1,106 @@
+"""The user's function and nominal density, as importance weights."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import arrays
+from ..arrays import Tree
+from ..backend.lanes import vectorize
+from ..parts import Part
+from ..results.layout import Layout
+from ..tracing import Traced
+from ..weights import Weights
+
+Kind = Literal["value", "log", "event"]
+"""What the function returns: the integrand, its log, or a g whose event is g <= 0."""
+
+
+class Evaluation(NamedTuple):
+    """The integrand at a point is value * exp(log_value + log_density)."""
+
+    value: Array
+    log_value: Array
+    log_density: Array
+    returned: Array
+
+
+class Space(Part):
+    """Where proposals live: the nominal density there, and the map to the user's points."""
+
+    def point(self, x: Tree) -> Tree:
+        """What the user's function sees."""
+        return x
+
+    def log_density(self, x: Tree) -> Array:
+        """The log density of the measure that the function is integrated against."""
+        raise NotImplementedError
+
+    def log_probability(self, x: Tree) -> Array:
+        """A log density that integrates to one: the same, unless that measure is a volume."""
+        return self.log_density(x)
+
+
+class OwnSpace(Space):
+    """The user's own coordinates, with the user's density."""
+
+    traced = ("density",)
+
+    def __init__(self, density: Traced) -> None:
+        if getattr(density.returned, "shape", None) not in ((), (1,)):
+            shapes = jax.tree.map(lambda leaf: leaf.shape, density.returned)
+            raise ValueError(f"log_density must return a scalar, got shape {shapes}: sum its terms.")
+        self.density = density
+
+    def log_density(self, x: Tree) -> Array:
+        return self.density(x).astype(arrays.real()).reshape(())
+
+
+class Integrand(Part):
+    traced: Any = ("function", "space")
+
+    def __init__(self, name: str, function: Traced, space: Space, kind: Kind) -> None:
+        self.function, self.space, self.kind = function, space, kind
+        self.layout = Layout.of(function.returned)
+        if self.layout.size == 0:
+            raise ValueError(f"{name} returned nothing: it must return a number or arrays.")
+        if kind != "value" and any(self.layout.complex):
+            raise ValueError(f"{name} must return real numbers here, not complex ones.")
+
+    @property
+    def outputs(self) -> int:
+        return self.layout.size
+
+    @property
+    def followed(self) -> int:
+        """How many of the leading outputs the proposal adapts to."""
+        return self.layout.size
+
+    @property
+    def calls_host(self) -> bool:
+        return bool(self.function.program.callbacks)
+
+    def returned(self, x: Tree) -> Array:
+        return self.layout.flatten(self.function(self.space.point(x)))
+
+    def at(self, x: Tree) -> Evaluation:
+        returned = self.returned(x)
+        value, log_value = returned, jnp.zeros_like(returned)
+        if self.kind == "log":
+            value = (returned != -jnp.inf).astype(returned.dtype)
+            log_value = jnp.where(returned == -jnp.inf, 0, returned)
+        elif self.kind == "event":
+            value = jnp.where(jnp.isnan(returned), jnp.nan, (returned <= 0).astype(returned.dtype))
+        return Evaluation(value, log_value, self.space.log_density(x), returned)
+
+    def weigh(self, x: Tree, log_q: Array) -> tuple[Weights, Evaluation]:
+        """w = phi f / f_theta for a batch. Anything that is not finite becomes a NaN value."""
+        seen = vectorize(self.at, x)
+        log_factor = (seen.log_density - log_q)[None] + seen.log_value
+        # Where the nominal density is zero, the function need not be defined.
+        outside = ((seen.log_density == -jnp.inf) & jnp.isfinite(log_q))[None]
+        finite = jnp.isfinite(seen.value) & jnp.isfinite(log_factor)
+        value = jnp.where(outside, 0, jnp.where(finite, seen.value, jnp.nan))
+        return Weights(value, jnp.where(finite, log_factor, 0)), seen

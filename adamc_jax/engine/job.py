@@ -1,0 +1,158 @@
+"""What the driver runs: one stage of chains, or one that adapts and then one that estimates."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import arrays
+from ..arrays import Tree
+from ..backend import platform
+from ..noise.threefry import threefry
+from ..parts import fingerprint
+from ..results.moments import ChainState
+from ..results.pooling import Sampling, summarise
+from ..results.result import Description, Position, Result, Trace, in_units
+from .sampler import Sampler
+from .scan import Tiling
+from .step import Estimator, init
+
+TAIL_BUCKETS = 4096
+"""The maxima kept for the tail index, over all chains."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    estimator: Estimator
+    chains: int
+    steps: int
+    """At most. A later stage also stays within what the earlier one left of the budget."""
+    stepwise: bool = False
+    """Whether steps are so large, or so few, that each is a stretch of its own."""
+
+    @property
+    def evaluations_per_step(self) -> int:
+        return self.chains * (self.estimator.batch + self.estimator.method.probes)
+
+    def numbers_per_step(self, theta: Tree) -> int:
+        """About how many numbers one chain's step holds at once."""
+        estimator, needs = self.estimator, self.estimator.family.needs
+        point = needs.normals + needs.uniforms + needs.key * arrays.size(theta)
+        terms = arrays.size(theta) * bool(estimator.controls and estimator.controls.score)
+        return estimator.batch * (point + 2 * estimator.integrand.outputs + terms)
+
+    def tiling(self, theta: Tree) -> Tiling:
+        estimator, numbers = self.estimator, self.numbers_per_step(theta)
+        width = platform.block_width(self.chains, estimator.batch, numbers)
+        if estimator.integrand.calls_host:
+            # One large call, with no padding that the function would see.
+            width = self.chains
+        if self.stepwise:
+            return Tiling(width, 1)
+        if estimator.controls:
+            # Coefficients are refitted after each stretch, so its length must not vary by layout.
+            return Tiling(width, 2 ** int(math.log2(max(64 // estimator.batch, 1))))
+        return Tiling(width, platform.stretch_length(numbers * width))
+
+    def start(self, theta: Tree) -> ChainState:
+        """One chain's first state."""
+        stretch = self.tiling(theta).stretch * self.estimator.batch
+        buckets = min(2 ** math.ceil(math.log2(TAIL_BUCKETS / min(self.chains, TAIL_BUCKETS))), stretch)
+        return init(self.estimator, theta, buckets)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    task: str
+    key: Any
+    theta0: Tree
+    stages: tuple[Stage, ...]
+    budget: int
+    choices: dict[str, Any]
+
+    def is_last(self, position: Position) -> bool:
+        return position.stage == len(self.stages) - 1
+
+    def stage_key(self, index: int) -> Any:
+        """Counted from the end, so that estimation draws the same with or without adaptation."""
+        xp = jax.numpy if arrays.is_traced(self.key) else np
+        counter = np.uint32(len(self.stages) - 1 - index), np.uint32(0xADA)
+        return xp.concatenate(threefry((self.key[:1], self.key[1:]), counter))
+
+    def steps(self, position: Position) -> Any:
+        """Where the current stage ends."""
+        stage = self.stages[position.stage]
+        if position.stage == 0:
+            return stage.steps
+        return (self.budget - position.spent) // stage.evaluations_per_step
+
+    def first_position(self) -> Position:
+        stage = self.stages[0]
+        return Position(0, 0, 0, 0, arrays.repeat(stage.start(self.theta0), stage.chains), {}, None)
+
+    def moved(self, position: Position, state: ChainState, steps: Any) -> Position:
+        stage = self.stages[position.stage]
+        samples = position.samples + steps * float(stage.chains * stage.estimator.batch)
+        return position._replace(step=position.step + steps, samples=samples, state=state)
+
+    def hand_over(self, position: Position) -> Position:
+        """Start every estimating chain from what the one adapting chain learned."""
+        adapting, estimating = self.stages
+        learned = arrays.take(position.state, 0)
+        start = estimating.start(learned.theta)._replace(regression=learned.regression)
+        notes = adapting.estimator.method.report(learned.memory)
+        state = arrays.repeat(start, estimating.chains)
+        return Position(1, 0, self.evaluations(position), 0, state, notes, None)
+
+    def evaluations(self, position: Position) -> Any:
+        per_step = self.stages[position.stage].evaluations_per_step
+        if arrays.is_traced(position.step) and self.budget >= 2**31:
+            return position.spent + position.step * float(per_step)
+        return position.spent + position.step * per_step
+
+    def sampling(self, position: Position) -> Sampling:
+        estimator = self.stages[position.stage].estimator
+        return Sampling(estimator.noise.independent, estimator.integrand.kind == "event")
+
+    def identity(self) -> dict[str, str]:
+        """Digests of all that decides the draws and the sums. The run's length is not among them."""
+
+        def of(*fields: str) -> str:
+            return fingerprint([getattr(s.estimator, f) for s in self.stages for f in fields])
+
+        return {
+            "precision": str(arrays.real()),
+            "task": self.task,
+            "function or args": fingerprint(self.stages[-1].estimator.integrand),
+            "key": fingerprint(self.key),
+            "chains": str(self.stages[-1].chains),
+            "batch": of("batch"),
+            "family": of("family"),
+            "method": of("method"),
+            "constraint": of("constraint"),
+            "theta0": fingerprint(jax.tree.leaves(self.theta0)),
+            "noise": of("noise"),
+            "weights": self.stages[-1].estimator.weighting.kind,
+            "warmup": of("weighting"),
+            "control_variates": of("controls"),
+            "covariance": of("covariance"),
+        }
+
+    def snapshot(self, position: Position) -> Trace:
+        """One row of a trace."""
+        flat = summarise(position.state.moments, position.samples, self.sampling(position), False)
+        fields = flat.value, flat.stderr, flat.chain_values, flat.chain_stderr
+        scaled = (in_units(x, flat.exponent.reshape(*[1] * (x.ndim - 1), -1)) for x in fields)
+        return Trace(position.step, self.evaluations(position), *scaled, position.state.theta)  # type: ignore[call-arg]
+
+    def result(self, position: Position, **ending: Any) -> Result:
+        estimator, sampling = self.stages[position.stage].estimator, self.sampling(position)
+        summary = summarise(position.state.moments, position.samples, sampling)
+        choices = tuple(self.choices.items())
+        description = Description(self.task, estimator.integrand.layout, sampling, choices, **ending)
+        if not self.is_last(position):
+            position = position._replace(notes={"unfinished": np.True_})
+        sampler = None if arrays.is_traced(position) else Sampler(estimator)
+        return Result(description, summary, position, self.evaluations(position), sampler)

@@ -1,0 +1,68 @@
+"""Fresh draws from a learned proposal."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import arrays, checks
+from ..arrays import Tree
+from ..backend.lanes import vectorize
+from ..noise import Draws, Independent, root_key
+from .step import Estimator
+
+
+class WeightedSamples(NamedTuple):
+    """Points on the leading axis. The mean of `weight` is an unbiased estimate of the integral."""
+
+    x: Tree
+    weight: Tree
+    """phi(x) f(x) / f_theta(x), shaped like the function's output."""
+    log_weight: Tree
+    """log |weight|, which does not underflow."""
+    log_ratio: Any
+    """log f(x) / f_theta(x), for reweighting other functions."""
+
+
+def single_batch(estimator: Estimator, key: Any, count: int) -> Draws:
+    """Independent base draws for one batch."""
+    words = jnp.asarray(key)[:, None]
+    steps = jnp.zeros(1, np.uint32)
+    draws = Independent().draw(estimator.family.needs, (words[0], words[1]), steps, count)
+    return arrays.take(draws, np.s_[0, :, :, 0])
+
+
+class Sampler(NamedTuple):
+    estimator: Estimator
+
+    def points(self, theta: Tree, key: Any, count: int) -> Tree:
+        return self._draw(theta, key, count, False)[0]
+
+    def weighted(self, theta: Tree, key: Any, count: int) -> WeightedSamples:
+        x, (weights, log_ratio) = self._draw(theta, key, count, True)
+        value, log_factor = (np.asarray(part, float).T for part in weights)
+        integrand = self.estimator.integrand
+        if np.isnan(value).any():
+            from .faults import non_finite_error
+
+            raise non_finite_error(arrays.take(x, np.isnan(value).any(1).argmax()))
+        with np.errstate(divide="ignore", over="ignore"):
+            log_weight = np.log(np.abs(value)) + log_factor
+            weight = np.sign(value) * np.exp(log_weight)
+        restore = integrand.layout.restore
+        log_weight = restore(log_weight, lambda re, im: np.logaddexp(2 * re, 2 * im) / 2)
+        return WeightedSamples(x, restore(weight), log_weight, log_ratio)
+
+    def _draw(self, theta: Tree, key: Any, count: int, weigh: bool) -> Any:
+        count = checks.count("count", count, high=2**28)
+
+        def draw(estimator: Estimator, theta: Tree, key: Any) -> Any:
+            x, log_q = estimator.family.propose(theta, single_batch(estimator, key, count))
+            points = arrays.to_front(vectorize(estimator.integrand.space.point, x))
+            if not weigh:
+                return points, None
+            weights, seen = estimator.integrand.weigh(x, log_q)
+            return points, (weights, seen.log_density - log_q)
+
+        return jax.device_get(jax.jit(draw)(self.estimator, theta, root_key(key)))

@@ -1,0 +1,107 @@
+"""One step of one chain. Every feature of the library goes through `step`."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from .. import arrays
+from ..arrays import Tree
+from ..families.base import Family
+from ..methods.base import Batch, Method
+from ..noise import Draws, Noise
+from ..results import moments
+from ..results.moments import ChainState
+from ..weights import Weights
+from .controls import ControlVariates
+from .integrand import Integrand
+from .weighting import Weighting
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """All that defines a chain, but for its start and its draws."""
+
+    integrand: Integrand
+    family: Family
+    method: Method
+    constraint: Tree
+    noise: Noise
+    weighting: Weighting
+    controls: ControlVariates | None
+    batch: int = dataclasses.field(metadata={"static": True})
+    covariance: bool = dataclasses.field(metadata={"static": True})
+
+
+class Samples(NamedTuple):
+    """What a step adds to the estimate, and to the control variates' fit."""
+
+    weights: Weights
+    terms: Any = None
+    raw: Any = None
+
+
+def init(estimator: Estimator, theta: Tree, buckets: int) -> ChainState:
+    integrand, controls = estimator.integrand, estimator.controls
+    return ChainState(
+        theta=theta,
+        memory=estimator.method.init(theta, integrand.followed),
+        regression=controls.init(theta, integrand.followed) if controls else (),
+        moments=moments.empty(integrand.outputs, buckets, estimator.covariance),
+    )
+
+
+def step(
+    estimator: Estimator, theta: Tree, memory: Tree, regression: Any, draws: Draws, n: Array
+) -> tuple[Tree, Tree, Samples, Batch]:
+    """The paper's four lines, for step n = 1, 2, ...."""
+    family, integrand, method = estimator.family, estimator.integrand, estimator.method
+
+    # 1. X ~ f_theta
+    x, log_q = family.propose(theta, draws)
+
+    # 2. w = phi(X) f(X) / f_theta(X). The estimate is the running mean of w: see `record`.
+    weights, seen = integrand.weigh(x, log_q)
+    samples, followed = _controlled(estimator, theta, regression, x, log_q, weights)
+    returned = seen.returned[: integrand.followed]
+    batch = Batch(n, x, log_q, followed, returned, family, estimator.constraint, integrand)
+
+    # 3. g = (grad A(theta) - T(X)) w², where the score is T(X) - grad A(theta)
+    gradient = None
+    if method.uses_gradient:
+        w_squared, memory = method.emphasis(memory, batch)
+        gradient = family.score(theta, x, -w_squared)
+
+    # 4. theta <- project(theta - C / sqrt(n) g)
+    theta, memory = method.update(theta, gradient, memory, batch)
+    return theta, memory, samples, batch
+
+
+def record(
+    estimator: Estimator, state: ChainState, samples: Samples, n: Array, live: Array
+) -> ChainState:
+    """Add several steps' samples, stacked on the leading axis, to a chain's running sums."""
+    flat = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1), samples)
+    a = (estimator.weighting(n) * live).repeat(estimator.batch)
+    state = state._replace(moments=moments.accumulate(state.moments, flat.weights, a))
+    if estimator.controls and estimator.controls.learning:
+        counted = live.repeat(estimator.batch)
+        fit = estimator.controls.refit(state.regression, flat.terms, flat.raw, counted)
+        state = state._replace(regression=fit)
+    return state
+
+
+def _controlled(
+    estimator: Estimator, theta: Tree, fit: Any, x: Tree, log_q: Array, weights: Weights
+) -> tuple[Samples, Weights]:
+    """The samples for the estimate, and the weights that the proposal adapts to."""
+    controls, integrand = estimator.controls, estimator.integrand
+    leading = slice(integrand.followed)
+    if controls is None:
+        return Samples(weights), arrays.take(weights, leading)
+    terms = controls.terms(integrand, estimator.family, theta, x, log_q)
+    counted = controls.subtract(weights, terms, fit, len(terms))
+    followed = controls.subtract(weights, terms, fit, controls.means.size)
+    return Samples(counted, terms, weights.linear()[leading]), arrays.take(followed, leading)

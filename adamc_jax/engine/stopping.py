@@ -1,0 +1,70 @@
+"""When to stop before the budget is spent."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..results import diagnostics
+from ..results.pooling import summarise
+from ..results.result import Position, in_units
+from .job import Job
+from .options import Control
+
+FEWEST_SAMPLES = 2048
+"""No smaller sample can show that it is trustworthy."""
+
+
+def next_check(job: Job, position: Position, stretch: int) -> int:
+    """The next step at which tolerances are tested. A fixed grid keeps runs repeatable."""
+    stage = job.stages[position.stage]
+    per_step = stage.chains * stage.estimator.batch
+    check = 1
+    while check <= position.step or check * per_step < FEWEST_SAMPLES:
+        # Sobol points are at their best at powers of two.
+        gap = check // 4 if stage.estimator.noise.independent and check >= 4 * stretch else check
+        check += gap // stretch * stretch or gap
+    return check
+
+
+def tolerance_met(job: Job, position: Position, control: Control, margin: bool) -> bool:
+    """Whether every output's standard error is within tolerance, in a reliable run."""
+    sampling = job.sampling(position)
+    summary = summarise(position.state.moments, position.samples, sampling)
+    allowed = (control.rtol or 0) * np.abs(summary.value)
+    allowed = np.maximum(allowed, in_units(np.float64(control.atol or 0), -summary.exponent))
+    # An error bar from a few replicates is itself noisy. Stopping on a lucky one would break
+    # its coverage, so it must be met with a margin.
+    chains = len(summary.chain_values)
+    if margin and not sampling.independent:
+        allowed /= 1 + 1 / np.sqrt(2 * (chains - 1))
+    met = np.all(summary.stderr <= allowed)
+    return bool(met and diagnostics.is_reliable(summary, position.notes))
+
+
+class Signals:
+    """Notes Ctrl-C, and SIGTERM if asked, so that the current chunk can finish and be saved."""
+
+    received = 0
+
+    @contextlib.contextmanager
+    def catching(self, terminate: bool) -> Iterator[None]:
+        previous: dict[int, Any] = {}
+        if threading.current_thread() is threading.main_thread():
+            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                previous[signal.SIGINT] = signal.signal(signal.SIGINT, self._note)
+            if terminate and signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:
+                previous[signal.SIGTERM] = signal.signal(signal.SIGTERM, self._note)
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    def _note(self, number: int, frame: Any) -> None:
+        if number == self.received == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.received = max(self.received, number)

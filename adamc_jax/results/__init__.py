@@ -1,0 +1,1 @@
+"""Running moments, diagnostics, the result and its file format."""

@@ -1,0 +1,71 @@
+"""Pooling independent results."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import arrays
+from .moments import ChainState
+from .pooling import summarise
+from .result import Position, Result
+
+
+def merge(*results: Result | Iterable[Result]) -> Result:
+    """One result from independent runs of one problem, made with different keys.
+
+    Each run counts by its total step weight, never by its error, so the estimate stays unbiased.
+    """
+    runs = [run for item in results for run in ([item] if isinstance(item, Result) else item)]
+    if not runs or not all(isinstance(run, Result) for run in runs) or arrays.is_traced(runs):
+        raise TypeError("merge takes one or more results, outside jit: am.merge(first, second).")
+    descriptions = [run._description for run in runs]
+    kinds = {
+        (d.task, d.sampling, *map(dict(d.identity).get, ("function or args", "weights")))
+        for d in descriptions
+    }
+    if len(kinds) > 1 or not descriptions[0].identity:
+        raise ValueError(
+            "merge needs results of one problem, with the same kind of noise and step weights, "
+            "and made outside jit."
+        )
+    keys = tuple(key for description in descriptions for key in description.keys)
+    if len(set(keys)) < len(keys):
+        raise ValueError("merge needs independent results, but two share a key: give each its own.")
+
+    positions = [run._position for run in runs]
+    parts = [position.state.moments for position in positions]
+    buckets = max(part.peaks.shape[-1] for part in parts)
+    covariance = all(part.cross is not None for part in parts)
+    moments = _concatenate(
+        part._replace(
+            peaks=np.pad(part.peaks, ((0, 0), (0, 0), (0, buckets - part.peaks.shape[-1]))),
+            cross=part.cross if covariance else None,
+        )
+        for part in parts
+    )
+    thetas = [run.theta for run in runs]
+    alike = len({str(jax.tree.map(lambda leaf: leaf.shape[1:], theta)) for theta in thetas}) == 1
+    notes = dict(positions[0].notes)
+    for name, note in notes.items():
+        if note.dtype == bool:
+            notes[name] = np.any([position.notes.get(name, False) for position in positions])
+    position = Position(
+        stage=positions[0].stage,
+        step=max(position.step for position in positions),
+        spent=sum(position.spent for position in positions),
+        samples=sum(position.samples for position in positions),
+        state=ChainState(_concatenate(thetas) if alike else None, (), (), moments),
+        notes=notes,
+        trace=None,
+    )
+    first = descriptions[0]
+    choices = tuple({**dict(first.choices), "chains": len(moments.exponent)}.items())
+    description = first._replace(keys=keys, choices=choices, tolerance_missed=False)
+    summary = summarise(moments, position.samples, first.sampling)
+    return Result(description, summary, position, sum(run.evaluations for run in runs))
+
+
+def _concatenate(trees: Iterable[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)

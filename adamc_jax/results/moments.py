@@ -1,0 +1,135 @@
+"""One chain's running sums, in constant memory.
+
+Three things keep them right in float32 over any length of run. Each output has its own binary
+exponent, so nothing overflows. Each stretch of steps is centred before it is merged (Chan, Golub
+and LeVeque, 1979). Each sum carries the rounding error of its last addition into the next.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import arrays
+from ..backend import floats
+from ..weights import Weights
+
+NO_EXPONENT = -1e30
+
+
+class Totals(NamedTuple):
+    """Sums over samples w whose step has weight a, in units of 2**exponent. Each is (outputs,)."""
+
+    weight: Any
+    """Σ a."""
+    weight_squared: Any
+    """Σ a²."""
+    mean: Any
+    """Σ a w / Σ a, the estimate. It is NaN once any sample was not finite."""
+    scatter: Any
+    """Σ a² (w - mean)²."""
+    magnitude: Any
+    """Σ a |w|."""
+    drift: Any
+    """Σ a (w - mean) t, where t is the sum of the earlier a."""
+
+
+_POWERS = Totals(weight=0, weight_squared=0, mean=1, scatter=2, magnitude=1, drift=1)
+
+
+class Moments(NamedTuple):
+    exponent: Any
+    """(outputs,)."""
+    totals: Any
+    """(outputs, 6): the fields of `Totals`."""
+    residues: Any
+    """What rounding left out of `totals`."""
+    peaks: Any
+    """(outputs, buckets): the largest a |w| in each of several disjoint sets of samples."""
+    cross: Any
+    """(outputs, outputs): the cross products behind `scatter`, or None."""
+
+    def first(self, outputs: int) -> "Moments":
+        """The leading outputs of moments with chains on their leading axis."""
+        cross = None if self.cross is None else self.cross[:, :outputs, :outputs]
+        return Moments(*(field[:, :outputs] for field in self[:-1]), cross)  # type: ignore[call-arg]
+
+
+class ChainState(NamedTuple):
+    """All that one chain carries from step to step."""
+
+    theta: Any
+    memory: Any
+    """The method's."""
+    regression: Any
+    """The control variates'."""
+    moments: Moments
+
+
+def empty(outputs: int, buckets: int, covariance: bool) -> Moments:
+    def zeros(length: int) -> np.ndarray:
+        return np.zeros((outputs, length), arrays.real())
+
+    exponent = np.full(outputs, NO_EXPONENT, arrays.real())
+    sums = zeros(len(_POWERS))
+    return Moments(exponent, sums, sums, zeros(buckets), zeros(outputs) if covariance else None)
+
+
+def unpack(totals: Any) -> Totals:
+    return Totals(*(totals[..., i] for i in range(len(_POWERS))))
+
+
+def scale_factors(factor: Any, xp: Any) -> Any:
+    """What multiplies each of the totals when the samples are multiplied by `factor`."""
+    powers, factor = np.array(_POWERS).reshape(*[1] * factor.ndim, -1), factor[..., None]
+    return xp.where(powers == 0, 1, xp.where(powers == 1, factor, factor * factor))
+
+
+def accumulate(moments: Moments, weights: Weights, a: Array) -> Moments:
+    """Add weights of shape (outputs, samples), each counted `a` times."""
+    w, exponent = _in_common_units(weights, a > 0, moments.exponent)
+    shrink = floats.power_of_two(moments.exponent - exponent)
+    factors = scale_factors(shrink, jnp)
+    totals, residues = moments.totals * factors, moments.residues * factors
+    old, a = unpack(totals), a[None]
+
+    weight, weight_squared = jnp.sum(a, 1), jnp.sum(a * a, 1)
+    tiny = jnp.finfo(w.dtype).tiny
+    offset = jnp.sum(a * (w - old.mean[:, None]), 1) / jnp.maximum(weight, tiny)
+    centred = a * (w - old.mean[:, None] - offset[:, None])
+    offset -= unpack(residues).mean
+    share = weight / jnp.maximum(old.weight + weight, tiny)
+    between = old.weight_squared * share**2 + weight_squared * (1 - share) ** 2
+    size = a * jnp.abs(w)
+    increment = Totals(
+        weight=jnp.broadcast_to(weight, offset.shape),
+        weight_squared=jnp.broadcast_to(weight_squared, offset.shape),
+        mean=offset * share,
+        scatter=jnp.sum(centred * centred, 1) + offset * offset * between,
+        magnitude=jnp.sum(size, 1),
+        drift=offset * weight * old.weight / 2,
+    )
+    addend = jnp.stack(increment, -1) + residues
+    new_totals = totals + addend
+
+    buckets = moments.peaks.shape[1]
+    size = jnp.pad(size, ((0, 0), (0, -size.shape[1] % buckets))).reshape(len(w), -1, buckets)
+    peaks = jnp.maximum(moments.peaks * shrink[:, None], size.max(1))
+    cross = moments.cross
+    if cross is not None:
+        cross = cross * jnp.outer(shrink, shrink) + arrays.matmul(centred, centred.T)
+        cross += jnp.outer(offset, offset * between)
+    return Moments(exponent, new_totals, addend - (new_totals - totals), peaks, cross)
+
+
+def _in_common_units(weights: Weights, counted: Array, floor: Array) -> tuple[Array, Array]:
+    """(w, e) with weights = w * 2**e, |w| < 2 and e >= floor. Faults come out as NaN."""
+    mantissa, own = floats.split_exponent(jnp.abs(weights.value))
+    live = (weights.value != 0) & counted[None]
+    binary = weights.log_factor * math.log2(math.e)
+    exponent = jnp.maximum(jnp.ceil(jnp.where(live, own + binary, NO_EXPONENT).max(1)), floor)
+    log_scale = weights.log_factor + (own - exponent[:, None]) * math.log(2)
+    w = jnp.where(live, mantissa * jnp.exp(jnp.minimum(log_scale, 1)), 0)
+    return jnp.where(jnp.isnan(weights.value), jnp.nan, jnp.where(weights.value < 0, -w, w)), exponent

@@ -1,0 +1,121 @@
+"""From the chains' moments to one estimate, its error and its diagnostics.
+
+The same code runs on NumPy in float64, which compiles nothing, and inside a traced program.
+Chains count by weights that were fixed in advance, never by their estimated variances.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import arrays
+from .moments import NO_EXPONENT, Moments, scale_factors, unpack
+from .tail import pareto_index
+
+
+class Summary(NamedTuple):
+    """Each field's last axis is the outputs. Quantities with units are in units of 2**exponent."""
+
+    exponent: Any
+    value: Any
+    stderr: Any
+    sample_variance: Any
+    chain_values: Any
+    chain_stderr: Any
+    ess: Any
+    pareto_k: Any
+    top_share: Any
+    """The largest sample's share of the variance."""
+    disagreement: Any
+    """How far the chains' scatter exceeds what their own samples predict, in its own errors."""
+    drift: Any
+    """The late samples' mean less the overall mean, in standard errors."""
+    covariance: Any
+
+
+class Sampling(NamedTuple):
+    """How the samples were drawn."""
+
+    independent: bool
+    """If not, only the chains are independent, and the error bar comes from their scatter."""
+    indicator: bool = False
+
+
+def summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool = True) -> Summary:
+    """Pool moments that have chains on their leading axis."""
+    if arrays.is_traced(moments):
+        summary = _summarise(moments, samples, sampling, tail, jnp)
+        # Only the estimate has an unbiased derivative.
+        kept = {name: getattr(summary, name) for name in ("value", "chain_values")}
+        return jax.lax.stop_gradient(summary)._replace(**kept)
+    with np.errstate(all="ignore"):
+        return _summarise(moments, float(samples), sampling, tail, np)
+
+
+def _summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool, xp: Any) -> Summary:
+    eps = float(np.finfo(moments.totals.dtype).eps)
+    if xp is np:
+        moments = jax.tree.map(lambda leaf: np.asarray(leaf, float), moments)
+
+    def ratio(above: Any, below: Any) -> Any:
+        return above / xp.where(below > 0, below, 1) * (below > 0)
+
+    exponent = moments.exponent.max(0)
+    shrink = xp.exp2(moments.exponent - exponent[None])
+    chain = unpack((moments.totals + moments.residues) * scale_factors(shrink, xp))
+    chains, weight = len(chain.mean), chain.weight.sum(0)
+    share = ratio(chain.weight, weight[None])
+    share_squared = ratio(ratio(chain.weight_squared, weight[None]), weight[None])
+    value = chain.mean[0] + (share * (chain.mean - chain.mean[:1])).sum(0)
+    gaps = chain.mean - value[None]
+
+    own = ratio(ratio(chain.scatter, weight[None]), weight[None]) + share_squared * gaps**2
+    within = own.sum(0) * ratio(samples, samples - 1)
+    between = ((share * gaps) ** 2).sum(0) * chains / max(chains - 1, 1)
+    mean_square = within + share_squared.sum(0) * value**2
+    typical = ratio(chain.magnitude.sum(0), weight)
+    if sampling.independent:
+        variance = xp.where(samples > 1, within, xp.inf)
+    else:
+        # Scramblings can all agree about a jump that lies inside one cell, and share rounding
+        # errors. So the error is never less than one sample's worth, or than the precision.
+        one_sample = (mean_square if sampling.indicator else within) / samples
+        variance = xp.maximum(between, xp.maximum(one_sample, (4 * eps * typical) ** 2))
+        variance = variance if chains > 1 else xp.maximum(variance, within)
+
+    peaks = ratio(moments.peaks * shrink[..., None], weight[None, :, None])
+    peaks = xp.moveaxis(peaks, 1, 0).reshape(len(value), -1)
+    excess = xp.maximum(peaks.max(1) - 3 * share_squared.sum(0) * typical, 0)
+    noise = within + (16 * eps * typical) ** 2
+    spread = xp.sqrt(2 * (ratio(own, own.sum(0)[None]) ** 2).sum(0))
+    disagreement = ratio(ratio(between, noise) - 1, spread * (1 + spread))
+    drift = ratio(2 * ratio(chain.drift, chain.weight).sum(0), weight * xp.sqrt(noise))
+
+    covariance = None
+    if moments.cross is not None:
+        if sampling.independent:
+            cross = (moments.cross * shrink[:, None] * shrink[..., None]).sum(0) / weight[0] ** 2
+            cross += ((share_squared * gaps)[:, None] * gaps[..., None]).sum(0)
+        else:
+            cross = ((share * gaps)[:, None] * (share * gaps)[..., None]).sum(0)
+        stretch = xp.sqrt(ratio(variance, xp.diagonal(cross)))
+        covariance = cross * stretch[:, None] * stretch[None]
+        covariance = xp.where(np.eye(len(value), dtype=bool), variance[None], covariance)
+
+    per_chain = samples / chains
+    return Summary(
+        exponent=xp.where(exponent > NO_EXPONENT / 2, exponent, 0),
+        value=xp.where(weight > 0, value, xp.nan),
+        stderr=xp.sqrt(xp.where(weight > 0, variance, xp.inf)),
+        sample_variance=within * samples,
+        chain_values=chain.mean,
+        chain_stderr=ratio(xp.sqrt(chain.scatter * ratio(per_chain, per_chain - 1)), chain.weight),
+        ess=ratio(typical**2, mean_square),
+        pareto_k=pareto_index(peaks, samples, xp) if tail else xp.zeros_like(value),
+        top_share=ratio(excess**2, noise),
+        disagreement=disagreement * (sampling.independent and chains > 1),
+        drift=drift,
+        covariance=covariance,
+    )

@@ -1,0 +1,294 @@
+"""What every call returns."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import stdtrit
+
+from .. import arrays, checks
+from ..arrays import Tree
+from . import diagnostics, display
+from .layout import Layout
+from .pooling import Sampling, Summary
+
+PROPOSALS = ("nominal", "product", "rotated", "mixture")
+"""The names behind a one-call task's `proposal` note. Saved files hold indices into this."""
+
+
+class Trace(NamedTuple):
+    """A run at chosen steps, which are every field's leading axis."""
+
+    steps: Any
+    evaluations: Any
+    value: Tree
+    stderr: Tree
+    chain_values: Tree
+    chain_stderr: Tree
+    theta: Tree
+
+
+class Description(NamedTuple):
+    """The part of a result that is not arrays."""
+
+    task: str
+    layout: Layout
+    sampling: Sampling
+    choices: tuple[tuple[str, Any], ...]
+    stopped: str = "budget"
+    tolerance_missed: bool = False
+    identity: tuple[tuple[str, str], ...] = ()
+    """Digests of the problem and the settings, which a checkpoint must match to resume."""
+    keys: tuple[str, ...] = ()
+    """The keys behind the result: more than one after a merge."""
+
+
+class Position(NamedTuple):
+    """Where a run stands, and all that it needs to go on."""
+
+    stage: Any
+    step: Any
+    spent: Any
+    """Evaluations in earlier stages."""
+    samples: Any
+    """Samples in this stage."""
+    state: Any
+    """The chains, on the leading axis."""
+    notes: dict[str, Any]
+    """What an earlier stage reported."""
+    trace: Trace | None
+    """Flat outputs, not yet shaped like the function's."""
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """An estimate, its error and its diagnostics. It is a pytree.
+
+    Statistics are shaped like the function's output. Outside a traced program they are NumPy
+    float64 whatever the working precision, so that they neither underflow nor lose digits.
+    """
+
+    _description: Description
+    _summary: Summary
+    _position: Position
+    _evaluations: Any
+    _sampler: Any = None
+
+    def tree_flatten(self) -> tuple[Any, Description]:
+        return (self._summary, self._position, self._evaluations), self._description
+
+    @classmethod
+    def tree_unflatten(cls, description: Description, children: Any) -> "Result":
+        return cls(description, *children)
+
+    @property
+    def _flat(self) -> Summary:
+        if arrays.is_traced(self._summary):
+            return self._summary
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float), self._summary)
+
+    @property
+    def _xp(self) -> Any:
+        return jnp if arrays.is_traced(self._summary) else np
+
+    def _shaped(self, flat: Any, join: str | None = None) -> Tree:
+        layout = self._description.layout
+        return layout.restore(flat, getattr(self._xp, join)) if join else layout.restore(flat)
+
+    @property
+    def value(self) -> Tree:
+        """The estimate."""
+        return self._shaped(in_units(self._flat.value, self._flat.exponent))
+
+    @property
+    def stderr(self) -> Tree:
+        """Its standard error. For a complex output, the root mean square distance."""
+        return self._shaped(in_units(self._flat.stderr, self._flat.exponent), "hypot")
+
+    def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """A confidence interval (low, high), from Student's t."""
+        flat = self._flat
+        half = self._quantile(level) * flat.stderr
+        ends = [in_units(flat.value + sign * half, flat.exponent) for sign in (-1, 1)]
+        if self._description.sampling.indicator:
+            ends = [self._xp.clip(end, 0, 1) for end in ends]
+        return self._shaped(ends[0]), self._shaped(ends[1])
+
+    def _quantile(self, level: float) -> float:
+        if not checks.number("level", level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level}.")
+        freedom = self._summary.chain_values.shape[-2] - 1
+        if self._description.sampling.independent or freedom == 0:
+            samples = self._position.samples
+            freedom = math.inf if arrays.is_traced(samples) else max(np.min(samples) - 1.0, 1)
+        return float(stdtrit(freedom, (1 + level) / 2))
+
+    @property
+    def log_value(self) -> Tree:
+        """The log of the estimate, which is right even where `value` underflows."""
+        xp, flat = self._xp, self._flat
+        with np.errstate(all="ignore"):
+            if any(self._description.layout.complex):
+                return jax.tree.map(xp.log, self.value)
+            return self._shaped(xp.log(flat.value) + flat.exponent * math.log(2))
+
+    @property
+    def log_stderr(self) -> Tree:
+        """The standard error of `log_value`, which is the relative error of `value`."""
+        with np.errstate(all="ignore"):
+            if any(self._description.layout.complex):
+                return jax.tree.map(lambda error, v: error / abs(v), self.stderr, self.value)
+            return self._shaped(self._flat.stderr / abs(self._flat.value))
+
+    def log_interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """A confidence interval for `log_value`."""
+        t, centre, error = self._quantile(level), self.log_value, self.log_stderr
+        return arrays.add(centre, error, -t), arrays.add(centre, error, t)
+
+    @property
+    def covariance(self) -> Any:
+        """The covariance matrix of the estimate's real outputs, in the order of `summary()`."""
+        flat = self._flat
+        if flat.covariance is None:
+            raise ValueError("The covariance was not kept: run again with covariance=True.")
+        return in_units(flat.covariance, flat.exponent[..., None] + flat.exponent[..., None, :])
+
+    @property
+    def sample_variance(self) -> Tree:
+        """The variance of one weighted sample, over the whole run."""
+        return self._shaped(in_units(self._flat.sample_variance, 2 * self._flat.exponent), "add")
+
+    @property
+    def chain_values(self) -> Tree:
+        """Each chain's own estimate, with chains on the leading axis."""
+        return self._shaped(in_units(self._flat.chain_values, self._flat.exponent[..., None, :]))
+
+    @property
+    def theta(self) -> Tree:
+        """Each chain's last parameter, with chains on the leading axis."""
+        return self._position.state.theta
+
+    @property
+    def evaluations(self) -> Any:
+        """Calls of the user's function; one with its gradient counts as one."""
+        return _plain(self._evaluations)
+
+    @property
+    def ess(self) -> Tree:
+        """The effective sample size, (Σ|w|)² / Σw²."""
+        return self._shaped(self._flat.ess, "maximum")
+
+    @property
+    def pareto_k(self) -> Tree:
+        """The weights' tail index: above 0.5 the variance is infinite. 0 if there is no tail."""
+        return self._shaped(self._flat.pareto_k, "maximum")
+
+    @property
+    def chain_disagreement(self) -> Tree:
+        """The chains' excess scatter, as a z-score: near 0 when they agree, flagged above 4."""
+        return self._shaped(self._flat.disagreement, "maximum")
+
+    @property
+    def reliable(self) -> Any:
+        """False if any diagnostic doubts the estimate or its error bar."""
+        return _plain(diagnostics.is_reliable(self._flat, self._position.notes))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences that name each doubt's cause and remedy."""
+        if arrays.is_traced(self._summary):
+            raise TypeError("Read warnings outside jit, vmap and grad; reliable works inside.")
+        missed = [diagnostics.TOLERANCE_MISSED] * self._description.tolerance_missed
+        return diagnostics.explain(self._flat, self._position.notes) + missed
+
+    @property
+    def stopped(self) -> str:
+        """Why the run ended: "budget", "tolerance", "time" or "interrupted"."""
+        return self._description.stopped
+
+    @property
+    def choices(self) -> Mapping[str, Any]:
+        """What ran: the proposal, the method, the noise and the split of the evaluations."""
+        notes, choices = self._position.notes, dict(self._description.choices)
+        if "proposal" in notes:
+            choices["proposal"] = _plain(np.array(PROPOSALS)[np.asarray(notes["proposal"])])
+            choices["components"] = _plain(notes["components"])
+        if self._description.task != "run":
+            choices["adaptation_evaluations"] = _plain(self._position.spent)
+        return choices
+
+    @property
+    def importance(self) -> Any:
+        """Each input's share in causing a failure, from `probability`. Otherwise None."""
+        return self._position.notes.get("importance")
+
+    @property
+    def trace(self) -> Trace | None:
+        """The run at the steps chosen by `trace=`, or None."""
+        flat = self._position.trace
+        if flat is None:
+            return None
+        return flat._replace(
+            value=self._shaped(flat.value),
+            stderr=self._shaped(flat.stderr, "hypot"),
+            chain_values=self._shaped(flat.chain_values),
+            chain_stderr=self._shaped(flat.chain_stderr, "hypot"),
+        )
+
+    def sample(self, key: Any, count: int, *, chain: int = 0) -> Tree:
+        """Fresh points from one chain's learned proposal, on the leading axis."""
+        return self._live().points(self._chain_theta(chain), key, count)
+
+    def weighted_samples(self, key: Any, count: int, *, chain: int = 0) -> Any:
+        """Fresh points with their importance weights, at `count` more calls of the function."""
+        return self._live().weighted(self._chain_theta(chain), key, count)
+
+    def _chain_theta(self, chain: int) -> Tree:
+        last = len(self._summary.chain_values) - 1
+        return arrays.take(self.theta, checks.count("chain", chain, low=0, high=last))
+
+    def _live(self) -> Any:
+        if self._sampler is None:
+            raise ValueError(
+                "A result that was loaded, merged or traced does not hold your functions. Repeat "
+                "the call with theta0=result, and sample from what that returns."
+            )
+        return self._sampler
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result atomically. The file also serves as a checkpoint."""
+        from . import storage
+
+        storage.save(self, path)
+
+    def summary(self) -> str:
+        """The estimate, its diagnostics and any warnings, as text."""
+        return display.as_text(self)
+
+    def __repr__(self) -> str:
+        return display.as_text(self) if display.is_printable(self) else "Result(<traced or batched>)"
+
+    def _repr_html_(self) -> str | None:
+        return display.as_html(self) if display.is_printable(self) else None
+
+
+def in_units(mantissa: Any, exponent: Any) -> Any:
+    """mantissa * 2**exponent."""
+    if arrays.is_traced((mantissa, exponent)):
+        # Two halves, because 2**exponent alone may be out of range when the product is not.
+        half = jnp.clip(exponent // 2, -2000, 2000).astype(np.int32)
+        rest = jnp.clip(exponent, -4000, 4000).astype(np.int32) - half
+        one = jnp.ones((), mantissa.dtype)
+        return mantissa * jnp.ldexp(one, half) * jnp.ldexp(one, rest)
+    with np.errstate(over="ignore"):
+        return np.ldexp(mantissa, np.clip(exponent, -5000, 5000).astype(np.int32))
+
+
+def _plain(array: Any) -> Any:
+    return array if arrays.is_traced(array) or np.ndim(array) else np.asarray(array).item()

@@ -1,0 +1,178 @@
+"""The file format of results and checkpoints, which docs/file-format.md specifies."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import arrays
+from ..arrays import Tree
+from ..errors import StorageError
+from .layout import Layout
+from .moments import ChainState, Moments
+from .pooling import Sampling, Summary
+from .result import Description, Position, Result, Trace, in_units
+
+FORMAT = "adamc_jax"
+VERSION = 1
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write beside `path`, then rename, so that a crash or a full disk leaves the old file."""
+    if arrays.is_traced(result):
+        raise TypeError("Save a result outside jit, vmap and grad.")
+    target = Path(path).resolve()
+    contents = _contents(result)
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with temporary.open("xb") as file:
+            np.savez(file, allow_pickle=False, **contents)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise StorageError(
+            f"Could not write {path} ({error.strerror or error}); any earlier file there is "
+            "unchanged. Free some space, or choose another path."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def remove_partial_files(path: str | os.PathLike[str]) -> None:
+    """Delete what writers that were killed left beside `path`."""
+    target = Path(path).resolve()
+    for file in target.parent.glob(".*.partial"):
+        if file.name.rsplit(".", 2)[0] == f".{target.name}":
+            with contextlib.suppress(OSError):
+                file.unlink()
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """A saved result or checkpoint. No code in the file is ever run."""
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            header = json.loads(str(archive["header"]))
+            if header["format"] != FORMAT:
+                raise ValueError("another program's header")
+            if header["version"] <= VERSION:
+                return _result(header, dict(archive))
+    except FileNotFoundError:
+        raise
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, *_MALFORMED) as error:
+        raise StorageError(
+            f"{path} is not an adamc_jax result, or is truncated or damaged ({error}). "
+            "Restore it from a copy, or choose another path."
+        ) from error
+    raise StorageError(
+        f"{path} has format version {header['version']}, newer than the {VERSION} that this "
+        "release reads. Upgrade adamc_jax."
+    )
+
+
+_MALFORMED = (LookupError, TypeError, ValueError, NotImplementedError, RuntimeError)
+
+
+def _contents(result: Result) -> dict[str, Any]:
+    description, position, flat = result._description, result._position, result._flat
+    stored: dict[str, Any] = {
+        "value": in_units(flat.value, flat.exponent),
+        "stderr": in_units(flat.stderr, flat.exponent),
+    }
+    state, layout = position.state, description.layout
+    trees = {
+        "evaluations": result._evaluations,
+        "summary": flat._asdict(),
+        "position": {name: getattr(position, name) for name in Position._fields[:4]},
+        "theta": state.theta,
+        "moments": state.moments._asdict(),
+        "memory": [_plain_array(leaf) for leaf in jax.tree.leaves(state.memory)],
+        "regression": jax.tree.leaves(state.regression),
+        "notes": position.notes,
+        "trace": position.trace and position.trace._asdict(),
+    }
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "task": description.task,
+        "outputs": {
+            "tree": _skeleton(layout.structure.unflatten(range(len(layout.shapes))), "", {}),
+            "shapes": layout.shapes,
+            "complex": layout.complex,
+            "names": layout.names(),
+        },
+        "sampling": description.sampling._asdict(),
+        "choices": dict(description.choices),
+        "stopped": description.stopped,
+        "tolerance_missed": description.tolerance_missed,
+        "identity": dict(description.identity),
+        "keys": description.keys,
+        "trees": {name: _skeleton(tree, name, stored) for name, tree in trees.items()},
+    }
+    return {"header": np.array(json.dumps(header)), **stored}
+
+
+def _result(header: dict[str, Any], stored: dict[str, Any]) -> Result:
+    trees = {name: _fill(tree, stored.__getitem__) for name, tree in header["trees"].items()}
+    outputs = header["outputs"]
+    layout = Layout(
+        jax.tree.structure(_fill(outputs["tree"], str)),
+        tuple(map(tuple, outputs["shapes"])),
+        tuple(outputs["complex"]),
+    )
+    description = Description(
+        header["task"],
+        layout,
+        Sampling(**header["sampling"]),
+        tuple(header["choices"].items()),
+        header["stopped"],
+        header["tolerance_missed"],
+        tuple(header["identity"].items()),
+        tuple(header["keys"]),
+    )
+    moments = Moments(**trees["moments"])
+    position = Position(
+        **trees["position"],
+        state=ChainState(trees["theta"], trees["memory"], trees["regression"], moments),
+        notes=trees["notes"],
+        trace=trees["trace"] and Trace(**trees["trace"]),
+    )
+    return Result(description, Summary(**trees["summary"]), position, trees["evaluations"])
+
+
+def _plain_array(leaf: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) if is_key else leaf
+
+
+def _skeleton(tree: Tree, name: str, stored: dict[str, Any]) -> Any:
+    """JSON for a pytree's structure. Its arrays go into `stored`, and their names into the JSON."""
+    if tree is None:
+        return None
+    if jax.tree_util.all_leaves([tree]):
+        stored[name] = np.asarray(tree)
+        return name
+    if isinstance(tree, dict) and all(isinstance(key, str | int) for key in tree):
+        keys = sorted(tree)
+        return {"dict": [[key, _skeleton(tree[key], f"{name}/{key}", stored)] for key in keys]}
+    # Any other container, such as a named tuple, is stored as the plain tuple of its children.
+    children, _ = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+    kind = "list" if isinstance(tree, list) else "tuple"
+    return {kind: [_skeleton(child, f"{name}/{i}", stored) for i, child in enumerate(children)]}
+
+
+def _fill(skeleton: Any, leaf: Any) -> Tree:
+    if skeleton is None or isinstance(skeleton, str):
+        return skeleton if skeleton is None else leaf(skeleton)
+    ((kind, children),) = skeleton.items()
+    if kind == "dict":
+        return {key: _fill(child, leaf) for key, child in children}
+    return {"list": list, "tuple": tuple}[kind](_fill(child, leaf) for child in children)

@@ -1,0 +1,1 @@
+"""The entry points. Each picks parts and calls the engine."""

@@ -1,0 +1,23 @@
+"""Importance weights, held as value * exp(log_factor) so that no scale overflows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Weights(NamedTuple):
+    """Weights of shape (outputs, points).
+
+    `value` is what the user's function returned, which a trip through a logarithm would round.
+    `log_factor` holds the density ratio, and the function itself if it was given as a log.
+    """
+
+    value: Array
+    log_factor: Array
+
+    def linear(self) -> Array:
+        return jnp.where(self.value == 0, 0, self.value * jnp.exp(self.log_factor))
+
+    def log_abs(self) -> Array:
+        return jnp.log(jnp.abs(self.value)) + self.log_factor
