@@ -11,3 +11,9 @@ def total(array: Array, axis: int) -> Array:
 
 def running_sum(array: Array, axis: int) -> Array:
     return lax.cumsum(array, axis)
+
+
+def column_sums(matrix: Array) -> Array:
+    if len(matrix) > 12:
+        return total(matrix, 0)
+    return sum((matrix[i] for i in range(1, len(matrix))), matrix[0])

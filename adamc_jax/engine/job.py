@@ -84,9 +84,10 @@ class Job:
     def steps(self, position: Position) -> Any:
         """Where the current stage ends."""
         stage = self.stages[position.stage]
-        if position.stage == 0:
-            return stage.steps
-        return (self.budget - position.spent) // stage.evaluations_per_step
+        affordable = (self.budget - position.spent) // stage.evaluations_per_step
+        if arrays.is_traced(affordable):
+            return jax.numpy.minimum(affordable, stage.steps)
+        return min(affordable, stage.steps)
 
     def first_position(self) -> Position:
         stage = self.stages[0]

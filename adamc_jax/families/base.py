@@ -21,6 +21,9 @@ class Family(Part):
     have their points on the last axis.
     """
 
+    covers_space = True
+    """False if some real vectors cannot be drawn, as on a box or a lattice."""
+
     def default_theta(self) -> Tree:
         """Where a run starts unless it is given `theta0`."""
         raise NotImplementedError

@@ -11,6 +11,8 @@ from .exponential_family import ExponentialBase
 
 
 class Entrywise(ExponentialBase):
+    covers_space = False
+
     def __init__(self, dim: int | None = None) -> None:
         self.shape = () if dim is None else (checks.count("dim", dim, high=2**24),)
 

@@ -54,6 +54,10 @@ class Mixture(Family):
         self.components = tuple(family.as_theta(theta) for theta in components)
         self.defensive_theta = (family.as_theta(defensive_theta),) if self.defensive else ()
 
+    @property
+    def covers_space(self) -> bool:  # type: ignore[override]
+        return self.family.covers_space
+
     def default_theta(self) -> Tree:
         count = len(self.components)
         weights = np.full(count, 1 / count, arrays.real())

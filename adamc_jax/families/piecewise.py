@@ -44,6 +44,7 @@ class PiecewiseLogLinear(ExponentialBase):
     """
 
     traced = ("low", "width")
+    covers_space = False
 
     def __init__(self, bounds: Any, knots: int = 32) -> None:
         box = np.asarray(bounds, float)

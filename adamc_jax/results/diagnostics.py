@@ -32,7 +32,7 @@ MESSAGES = {
     "only late. Use the default method or a smaller step size, or discard a warm-up with warmup=.",
     "unfinished": "Adaptation ended before it reached the event or the peak, so mass may have "
     f"been missed. Check that the function can reach it, or {_MORE}.",
-    "out_of_reach": "Much of the mass lies further into an input's tail than that input can be "
+    "out_of_reach": "Some of the mass lies further into an input's tail than that input can be "
     "represented, or the integral diverges. Turn on JAX's x64 mode, or rescale the input.",
 }
 TOLERANCE_MISSED = (
@@ -45,6 +45,7 @@ def faults(summary: Summary, notes: Mapping[str, Any]) -> dict[str, Any]:
     """A boolean for each key of MESSAGES that applies to this kind of run."""
     seen, share = summary.ess > 0, summary.top_share
     few = (summary.ess < FEWEST_EFFECTIVE) | (share > LARGEST_SHARE)
+    beyond = notes.get("beyond", 0 * share[..., 0])[..., None]
     return {
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
         "nothing_seen": (summary.ess == 0).all(-1),
@@ -52,6 +53,7 @@ def faults(summary: Summary, notes: Mapping[str, Any]) -> dict[str, Any]:
         "heavy_tail": ((summary.pareto_k > HEAVY_INDEX) & (share > HEAVY_SHARE)).any(-1),
         "chains_disagree": (summary.disagreement > LARGEST_DISAGREEMENT).any(-1),
         "drifting": (abs(summary.drift) > LARGEST_DRIFT).any(-1),
+        "out_of_reach": ((beyond > 1e-5) & (beyond * abs(summary.value) > summary.stderr)).any(-1),
         **{name: notes[name] for name in MESSAGES if name in notes},
     }
 

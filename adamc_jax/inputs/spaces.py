@@ -1,0 +1,104 @@
+"""The standard normal space in which the one-call tasks sample."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import arrays
+from ..engine.integrand import Space
+from ..families.gaussian import standard_log_density
+from .axes import Axis
+
+_MANY = 8
+
+
+class StandardSpace(Space):
+    """Independent standard normals z, mixed if correlated, then mapped one by one to the inputs.
+
+    Args:
+        entries: an `Axis` for each random input, and a number for each constant one.
+        farthest: the function is never called beyond this many standard deviations.
+        volume: whether the measure is the inputs' volume, not their probability.
+    """
+
+    traced = ("groups", "constants", "mixing", "reach")
+
+    def __init__(
+        self,
+        entries: Sequence[Any],
+        farthest: float,
+        *,
+        mixing: np.ndarray | None = None,
+        scalar: bool = False,
+        volume: bool = False,
+    ) -> None:
+        self.random = tuple(i for i, entry in enumerate(entries) if isinstance(entry, Axis))
+        fixed = [i for i, entry in enumerate(entries) if not isinstance(entry, Axis)]
+        axes = [entries[i] for i in self.random]
+        self.inputs, self.dim = len(entries), max(len(axes), 1)
+        self.farthest, self.scalar, self.volume = farthest, scalar, volume
+        self.mixing = None if mixing is None else arrays.as_real(mixing)
+        self.constants = [arrays.as_real(entries[i]) for i in fixed]
+        reaches = {id(axis): axis.reach() for axis in {id(a): a for a in axes}.values()}
+        reach = [reaches[id(axis)] for axis in axes] or [(-np.inf, np.inf)]
+        self.reach = arrays.as_real(np.clip(np.array(reach), -farthest, farthest))
+
+        # Axes of one kind are mapped together, so the program does not grow with their number.
+        repeats, kinds = collections.Counter(map(id, axes)), collections.defaultdict(list)
+        for index, axis in enumerate(axes):
+            leaves, structure = jax.tree.flatten(axis)
+            large = max(leaf.size for leaf in leaves) > 1
+            shared = id(axis) if large and repeats[id(axis)] > _MANY else None
+            kinds[structure, tuple(leaf.shape for leaf in leaves), shared].append(index)
+        self.members = tuple(map(tuple, kinds.values()))
+        self.shared = tuple(kind[2] is not None for kind in kinds)
+        self.groups = [
+            axes[members[0]] if shared else _stack([axes[i] for i in members])
+            for members, shared in zip(self.members, self.shared, strict=True)
+        ]
+        made = [self.random[i] for members in self.members for i in members] + fixed
+        self.order = tuple(np.argsort(made).tolist())
+
+    def scores(self, z: Array) -> Array:
+        """Each random input's own normal score. `z` may have further axes."""
+        return z if self.mixing is None else arrays.matmul(self.mixing, z)
+
+    def _each_group(self, method: str, z: Array) -> list[Array]:
+        scores = jnp.clip(self.scores(z), -self.farthest, self.farthest)
+        return [
+            jax.vmap(lambda axis, z: getattr(axis, method)(z), (None if shared else 0, 0))(
+                group, _select(scores, members)
+            )
+            for group, members, shared in zip(self.groups, self.members, self.shared, strict=True)
+        ]
+
+    def point(self, x: Array) -> Array:
+        parts = [*self._each_group("__call__", x), *(c[None] for c in self.constants)]
+        point = _select(jnp.concatenate(parts), self.order)
+        return point[0] if self.scalar else point
+
+    def point_shape(self) -> Any:
+        return jax.ShapeDtypeStruct(() if self.scalar else (self.inputs,), arrays.real())
+
+    def log_density(self, x: Array) -> Array:
+        volumes = self._each_group("log_volume", x) if self.volume else []
+        return sum((jnp.sum(volume) for volume in volumes), self.log_probability(x))
+
+    def log_probability(self, x: Array) -> Array:
+        return standard_log_density(x)
+
+
+def _stack(axes: Sequence[Axis]) -> Axis:
+    xp = jnp if arrays.is_traced(axes) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *axes)
+
+
+def _select(vector: Array, index: tuple[int, ...]) -> Array:
+    if index == tuple(range(index[0], index[0] + len(index))):
+        return vector[index[0] : index[0] + len(index)]
+    return vector[np.array(index, np.int32)]

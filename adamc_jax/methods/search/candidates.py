@@ -1,0 +1,169 @@
+"""The proposals that a search can end with, and the race between them.
+
+Adapting lowers the variance of independent samples, but may spoil the smoothness and the alignment
+with the axes that Sobol points thrive on. So each kind of proposal is tried, and the one with the
+least error on Sobol points wins.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ... import arrays
+from ...arrays import matmul
+from ...families.warped_mixture import Proposal, Rotation, WarpedMixture
+from ...results.result import PROPOSALS
+from ...weights import Weights
+from . import gaussians, warp_fit
+from .gaussians import Gaussians
+from .history import Target
+
+NOMINAL, PRODUCT, ROTATED, MIXTURE = range(len(PROPOSALS))
+SLOTS = 64
+"""Shares are multiples of 1 / SLOTS, so that each component gets whole Sobol nets."""
+_PIECES = 8
+
+
+class Purpose(NamedTuple):
+    kind: Array
+    defensive_slots: Array
+    spread: Array
+    exploring: Array
+    """Whether to widen the components, even out their shares, and leave out the warps."""
+
+
+class Race(NamedTuple):
+    """For each kind of proposal."""
+
+    laps: Any
+    log_variance: Any
+    """The sum over its laps of the predicted log relative variance."""
+
+
+def build(
+    family: WarpedMixture, purpose: Purpose, fitted: Gaussians, rotation: Rotation, target: Target, event: bool
+) -> tuple[Proposal, Array]:
+    """A proposal of the wanted kind, and its chi-square divergence from the target."""
+    kind, lead, slot = purpose.kind, family.lead, np.arange(family.components)
+    nominal = jax.tree.map(jnp.asarray, family.default_theta())
+    rotation = arrays.select(kind >= ROTATED, rotation, nominal.rotation)
+    points, weight, ess = rotation.undo(target.z), target.weight, target.ess
+
+    tolerance = jnp.where(kind == PRODUCT, jnp.inf, 0.02 if family.rotates else 0.003)
+    prior = arrays.einsum("k,kij->ij", fitted.weight, fitted.covariance)
+    mean, covariance = gaussians.estimate(points[:lead], weight, ess, prior, tolerance)
+    single = Gaussians(np.int32(1), nominal.shares, mean[None], covariance[None])
+    chosen = arrays.select((kind == MIXTURE) & (fitted.count > 1), fitted, single)
+
+    def add_frame(k: Array, theta: Proposal) -> Proposal:
+        mean, covariance = chosen.mean[k], chosen.covariance[k]
+        covariance = jnp.where(purpose.exploring, _widened(mean, covariance, event), covariance)
+        axes, scale = _principal_axes(mean, covariance)
+        return theta._replace(
+            frame=theta.frame.at[k].set(axes * scale[None]),
+            inverse_frame=theta.inverse_frame.at[k].set(axes.T / scale[:, None]),
+            log_determinant=theta.log_determinant.at[k].set(jnp.sum(jnp.log(scale))),
+        )
+
+    shares = jnp.where(purpose.exploring, jnp.sqrt(chosen.weight), chosen.weight)
+    defensive = purpose.defensive_slots.astype(weight.dtype)
+    theta = nominal._replace(
+        count=chosen.count,
+        shares=_whole_slots(shares, slot < chosen.count, SLOTS - defensive) / SLOTS,
+        mean=chosen.mean,
+        rotation=rotation,
+        defensive_share=defensive / SLOTS,
+        spread=purpose.spread,
+    )
+    if lead < family.dim:
+        theta = theta._replace(**_fit_rest(points[lead:], weight, ess))
+    theta = lax.fori_loop(0, chosen.count, add_frame, theta)
+    # With nothing seen yet, only the defensive component's spread can help.
+    blind = target.batch_ess.sum() == 0
+    searching = nominal._replace(shares=nominal.shares / 4, defensive_share=0.75 + 0 * defensive, spread=purpose.spread)
+    sound = jnp.isfinite(jnp.sum(theta.log_determinant) + jnp.sum(theta.mean) + jnp.sum(theta.frame))
+    theta = arrays.select(kind == NOMINAL, nominal, arrays.select(blind | ~sound, searching, theta))
+    rounds = jnp.where(purpose.exploring | blind | ~sound | (kind == NOMINAL), 0, warp_fit.ROUNDS)
+    return warp_fit.fit(theta, points[:lead], family.rest_log_density(theta, points), target, rounds)
+
+
+def _widened(mean: Array, covariance: Array, event: bool) -> Array:
+    """Room to move. Beyond a level the points hug its edge, so an event needs room outwards."""
+    covariance *= 1 + 0.5 / len(mean)
+    if not event:
+        return covariance
+    outwards = mean / jnp.sqrt(jnp.sum(mean**2) + 0.01)
+    lacking = jnp.maximum(1 - jnp.sum(outwards * matmul(covariance, outwards)), 0)
+    return covariance + lacking * outwards[:, None] * outwards[None]
+
+
+def _principal_axes(mean: Array, covariance: Array) -> tuple[Array, Array]:
+    """Axes and scales, with the least nominal first: Sobol's first coordinates are its best."""
+    identity = np.eye(len(mean), dtype=mean.dtype)
+    axes, variance = lax.linalg.eigh(covariance, symmetrize_input=False)
+    diagonal = jnp.all(covariance * (1 - identity) == 0)
+    axes = jnp.where(diagonal, identity, axes)
+    variance = jnp.where(diagonal, jnp.diagonal(covariance), variance)
+    variance = jnp.maximum(variance, jnp.finfo(mean.dtype).eps * variance.max())
+    departure = matmul(mean, axes) ** 2 + variance - 1 - jnp.log(variance)
+    order = jnp.argsort(-departure, stable=True)
+    return axes[:, order], jnp.sqrt(variance[order])
+
+
+def _whole_slots(weight: Array, used: Array, total: Array) -> Array:
+    """Whole numbers, each at least one if `used`, that sum to `total`."""
+    extra = weight / jnp.sum(weight) * total - 1
+    extra = jnp.where(used, jnp.maximum(extra, 1e-6), 0)
+    extra *= (total - jnp.sum(used).astype(weight.dtype)) / jnp.sum(extra)
+    ends = jnp.round(matmul(np.tri(len(weight), dtype=weight.dtype), extra))
+    return ends - jnp.pad(ends[:-1], (1, 0)) + used.astype(weight.dtype)
+
+
+def _fit_rest(points: Array, weight: Array, ess: Array) -> dict[str, Array]:
+    """Normals for the trailing coordinates: their own where that shows, and otherwise shared."""
+    mean = matmul(points, weight)
+    variance = (ess * matmul((points - mean[:, None]) ** 2, weight) + 3) / (ess + 2)
+    centre, unit = mean.mean(keepdims=True), variance.mean(keepdims=True)
+    nominal = gaussians.is_idle(centre, unit, ess * len(mean) / 3)
+    centre, unit = jnp.where(nominal, 0, centre), jnp.where(nominal, 1, unit)
+    alike = gaussians.is_idle(mean, variance, ess / 1.5, centre, unit)
+    return {
+        "rest_mean": jnp.where(alike, centre, mean),
+        "rest_scale": jnp.sqrt(jnp.where(alike, unit, variance)),
+    }
+
+
+def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, length: int) -> Race:
+    """Score a batch by the variance that `length` Sobol points from its proposal would have."""
+    logs = weights.log_abs()
+    size = jnp.exp(logs - jnp.maximum(logs.max(1, keepdims=True), -1e30))
+    size /= jnp.maximum(size.mean(1, keepdims=True), 1e-30)
+    w, points = size * jnp.sign(weights.value), size.shape[1]
+    w -= w.mean(1, keepdims=True)
+    floor = jnp.finfo(w.dtype).eps ** 2
+    independent = jnp.sum(w**2) / points + floor
+    piece = points // _PIECES
+    pieces = jnp.sum(w.reshape(len(w), _PIECES, piece).mean(2) ** 2) / (_PIECES - 1) * piece + floor
+
+    # The gain of a piece over independent points grows with its length, but more slowly.
+    growth = 1 + 0.7 * max(math.log(length / piece), 0) / math.log(piece)
+    log_variance = jnp.log(independent) + growth * jnp.minimum(jnp.log(pieces / independent), 0)
+    # Earlier batches may know of heavy weights that this one did not meet.
+    live = size.max(1, keepdims=True) > 0
+    met = jnp.sum(jnp.where(live, (size - 1) ** 2, 0)) / points
+    log_variance += 2 * jnp.log(jnp.maximum((divergence + 0.05) / (1.5 * met + 0.05), 1))
+    log_variance = jnp.where(live.any(), log_variance, 1e3)
+    this = np.arange(len(PROPOSALS)) == kind
+    return Race(race.laps + this, race.log_variance + jnp.where(this, log_variance, 0))
+
+
+def leader(race: Race, allowed: Array, optimistic: Array) -> Array:
+    """The best kind so far. While `optimistic`, one with few laps has the benefit of the doubt."""
+    laps = jnp.maximum(race.laps, 1)
+    score = race.log_variance / laps - jnp.where(optimistic, 4 / laps, 0)
+    untried = jnp.where(optimistic, -1e4, 1e4) - np.arange(len(PROPOSALS), dtype=laps.dtype)
+    return jnp.argmin(jnp.where(allowed, jnp.where(race.laps > 0, score, untried), jnp.inf)).astype(np.int32)

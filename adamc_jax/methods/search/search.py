@@ -1,0 +1,240 @@
+"""The method that prepares a one-call task's proposal.
+
+It has three phases. It raises the level until the target is the real one; it refines a mixture
+there; and it races the kinds of proposal against each other. Its samples do not enter the estimate,
+so it is free to truncate, resample and select.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ... import arrays
+from ...arrays import Tree, matmul
+from ...families.warped_mixture import Proposal, Rotation, WarpedMixture, normal_log_density
+from ...results.result import PROPOSALS
+from ..base import Batch, Method
+from . import candidates, directions, gaussians, history
+from .candidates import MIXTURE, NOMINAL, Purpose, Race
+from .gaussians import Gaussians
+from .history import History, Target
+
+EXPLORING_SLOTS = 8
+DEFENSIVE_SLOTS = 1
+"""Of 64, in the final proposal."""
+
+
+class Schedule(NamedTuple):
+    """Lengths in steps."""
+
+    planned: Any
+    """Of the whole search, unless the levels take longer."""
+    most: Any
+    refining: Any
+    racing: Any
+
+
+class Memory(NamedTuple):
+    history: History
+    batch_ess: Any
+    level: Any
+    reached_at: Any
+    """The step at which the level became final, or infinity."""
+    gaussians: Gaussians
+    sketch: Any
+    rotation: Rotation
+    race: Race
+    kind: Any
+    """Of the current proposal, or -1 while it is not in the race."""
+    divergence: Any
+    done: Any
+    beyond: Any
+    """The share of the target that lies beyond the inputs' reach."""
+    importance: Any
+
+
+class Search(Method):
+    traced = ("schedule",)
+    uses_gradient = False
+
+    def __init__(
+        self,
+        family: WarpedMixture,
+        schedule: Schedule,
+        *,
+        batch: int,
+        inputs: int,
+        event: bool,
+        kinds: tuple[str, ...],
+        sequence_length: int,
+        gradients: int,
+        autodiff: bool,
+    ) -> None:
+        self.schedule = jax.tree.map(arrays.as_real, schedule)
+        self.shape = family.dim, family.lead, family.components, family.rotates
+        self.batch, self.inputs, self.event, self.kinds = batch, inputs, event, kinds
+        self.sequence_length, self.gradients, self.autodiff = sequence_length, gradients, autodiff
+        self.probes = gradients * (1 if autodiff else family.dim + 1)
+
+    def init(self, theta: Proposal, outputs: int) -> Memory:
+        dim, lead, components, _ = self.shape
+
+        def full(value: float, *shape: int) -> np.ndarray:
+            return np.full(shape, value, arrays.real())
+
+        return Memory(
+            history=history.empty(dim, self.batch),
+            batch_ess=full(0, history.BATCHES),
+            level=full(-np.inf if self.event else 0),
+            reached_at=full(np.inf),
+            gaussians=gaussians.standard(components, lead),
+            sketch=arrays.zeros_like(theta.rotation.left),
+            rotation=arrays.zeros_like(theta.rotation),
+            race=Race(full(0, len(PROPOSALS)), full(0, len(PROPOSALS))),
+            kind=np.array(-1, np.int32),
+            divergence=full(0),
+            done=np.zeros((), bool),
+            beyond=full(0),
+            importance=full(0, self.inputs),
+        )
+
+    def finished(self, memory: Memory) -> Array:
+        return memory.done
+
+    def report(self, memory: Memory) -> dict[str, Any]:
+        notes = {
+            "proposal": memory.kind,
+            "components": 1 + (memory.kind == MIXTURE) * (memory.gaussians.count - 1),
+            "unfinished": (memory.reached_at == np.inf) & (memory.batch_ess.sum() > 0),
+            "beyond": memory.beyond,
+        }
+        return notes | ({"importance": memory.importance} if self.event else {})
+
+    def update(self, theta: Tree, gradient: Tree, memory: Memory, batch: Batch) -> tuple[Tree, Memory]:
+        family, n, schedule = WarpedMixture(*self.shape), batch.number, self.schedule
+        race = candidates.record_lap(
+            memory.race, memory.kind, batch.weights, memory.divergence, self.sequence_length
+        )
+        memory, target, score = self._remember(memory._replace(race=race), batch)
+
+        # The phases, in steps. Slow levels push the later ones back, as far as the budget allows.
+        end = jnp.maximum(schedule.planned, memory.reached_at + schedule.refining + schedule.racing)
+        end = jnp.minimum(end, schedule.most)
+        race_from = jnp.maximum(end - schedule.racing, memory.reached_at + 1)
+        racing, done = n >= race_from, n >= end
+
+        if family.rotates:
+            memory = self._turn(memory, target, score, batch)
+        lead = memory.rotation.undo(target.z)[: family.lead]
+        refit = (target.batch_ess.sum() > 0) & (n <= race_from)
+        fitted = gaussians.improve(memory.gaussians, lead, target, n.astype(np.int32), refit)
+
+        allowed = self._allowed(fitted, target)
+        kind = jnp.where(racing | done, candidates.leader(race, allowed, ~done), MIXTURE)
+        purpose = Purpose(
+            kind=kind,
+            defensive_slots=jnp.where(racing | done, DEFENSIVE_SLOTS, EXPLORING_SLOTS),
+            spread=self._spread(target, n),
+            exploring=(n <= memory.reached_at) & ~(done & (n == memory.reached_at)),
+        )
+        theta, divergence = candidates.build(family, purpose, fitted, memory.rotation, target, self.event)
+        return theta, memory._replace(
+            gaussians=fitted,
+            kind=jnp.where(racing | done, kind, -1).astype(np.int32),
+            divergence=divergence,
+            done=done,
+            **self._findings(target, batch.integrand.space),
+        )
+
+    def _remember(self, memory: Memory, batch: Batch) -> tuple[Memory, Target, Array]:
+        """Store the batch in place of the least useful one, and raise the level."""
+        log_ratio = normal_log_density(batch.x) - batch.log_q
+        if self.event:
+            score = -batch.returned[0]
+        else:
+            logs = batch.weights.log_abs()
+            if len(logs) > 1:
+                # Each output counts relative to its own size.
+                logs -= jnp.maximum(jax.nn.logsumexp(logs, 1, keepdims=True), -1e30)
+                logs = jax.nn.logsumexp(2 * logs, 0, keepdims=True) / 2
+            score = logs[0] - log_ratio
+        score = jnp.where(jnp.isnan(score), -jnp.inf, score)
+        slot = jnp.argmin(memory.batch_ess)
+        kept = jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, old.ndim - 2),
+            memory.history,
+            History(batch.x, score, log_ratio, batch.log_q),
+        )
+        patience = batch.number < 0.7 * self.schedule.most
+        level = history.next_level(score, log_ratio, memory.level, self.event, patience)
+        reached = jnp.where(level == history.final_level(self.event), batch.number, jnp.inf)
+        target = history.weigh(kept, level, self.event)
+        memory = memory._replace(
+            history=kept,
+            batch_ess=target.batch_ess,
+            level=level,
+            reached_at=jnp.minimum(memory.reached_at, reached),
+        )
+        return memory, target, score
+
+    def _turn(self, memory: Memory, target: Target, score: Array, batch: Batch) -> Memory:
+        """Update the rotation, and carry the mixture into its coordinates."""
+        slopes = target.z[:, :0]
+        if self.gradients:
+            points = target.z[:, history.resample(target.weight, self.gradients)]
+            scale = jnp.abs(jnp.where(jnp.isfinite(batch.returned), batch.returned, 0)).mean(1)
+            scale = jnp.where(scale > 0, scale, 1)
+            slopes = directions.gradients(batch.integrand, points, scale, self.autodiff)
+        finite = jnp.isfinite(score)
+        if self.event:
+            response = jnp.where(finite, score, jnp.min(jnp.where(finite, score, jnp.inf)))
+        else:
+            middle = jnp.sum(jnp.where(finite, score, 0)) / (jnp.sum(finite).astype(score.dtype) + 1e-9)
+            response = jnp.where(finite, jax.nn.sigmoid(memory.level * (score - middle)), 0)
+        fallback = directions.regression_slope(batch.x, response)
+        sketch, rotation = directions.update_sketch(memory.sketch, slopes, fallback)
+
+        identity = np.eye(*sketch.shape, dtype=sketch.dtype)
+        lead, old = sketch.shape[1], memory.gaussians
+        change = rotation.undo(memory.rotation.apply(identity))[:lead]
+        # A direction that is new to the leading ones starts as a standard normal.
+        new = identity[:lead] - matmul(change, change.T)
+        new = matmul(new, new.T) if lead < len(sketch) else 0 * new
+        covariance = arrays.einsum("ia,kab,jb->kij", change, old.covariance, change) + new[None]
+        carried = old._replace(mean=matmul(old.mean, change.T), covariance=covariance)
+        return memory._replace(sketch=sketch, rotation=rotation, gaussians=carried)
+
+    def _allowed(self, fitted: Gaussians, target: Target) -> Array:
+        """The kinds that may enter the race."""
+        wanted = np.array([name in self.kinds for name in PROPOSALS])
+        if wanted.sum() == 1:
+            return jnp.asarray(wanted)
+        # The nominal distribution looks flawless on a batch that misses the mass.
+        ratio = jnp.exp(jnp.minimum(target.log_density - normal_log_density(target.z), 30))
+        kind = np.arange(len(PROPOSALS))
+        hopeless = (kind == NOMINAL) & (jnp.sum(target.weight * ratio) > 40)
+        return wanted & ~hopeless & ~((kind == MIXTURE) & (fitted.count == 1))
+
+    def _spread(self, target: Target, n: Array) -> Array:
+        """The defensive component reaches as far from the origin as the target does."""
+        dim = len(target.z)
+        matched = jnp.sqrt(jnp.maximum(jnp.sum(matmul(target.z**2, target.weight)) / dim, 1))
+        # Until something is seen, try one scale after another.
+        return jnp.where(target.batch_ess.sum() > 0, matched, 1.5 ** (n % 5))
+
+    def _findings(self, target: Target, space: Any) -> dict[str, Array]:
+        scores = space.scores(target.z)
+        outside = ((scores < space.reach[:, :1]) | (scores > space.reach[:, 1:])).any(0)
+        # An input that rounds to its bound is harmless unless the function blows up there.
+        enriched = target.log_density > normal_log_density(target.z) + 2
+        findings = {"beyond": jnp.sum(jnp.where(outside & enriched, target.weight, 0))}
+        if self.event and space.random:
+            # For a plane failure surface, these shares are FORM's squared direction cosines.
+            excess = jnp.abs(matmul(scores**2, target.weight) - 1)
+            excess = jnp.where(excess**2 * target.ess > 8 + 4 * np.log(len(scores)).item(), excess, 0)
+            shares = excess / jnp.maximum(jnp.sum(excess), 1e-30)
+            findings["importance"] = jnp.zeros(self.inputs, shares.dtype).at[np.array(space.random)].set(shares)
+        return findings

@@ -1,0 +1,80 @@
+"""One call, nothing to tune.
+
+Each spends part of `budget` on finding a proposal, and the rest on independent scramblings of Sobol
+points from it. `result.choices` says what it picked, and docs/api.md how to override each choice.
+"""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from ..engine.integrand import Kind
+from ..inputs.bounds import read_bounds
+from ..inputs.distributions import read_distribution
+from ..results.result import Result
+from .standard import TaskOptions, farthest, solve
+
+
+def expectation(
+    phi: Callable[..., Any],
+    dist: Any,
+    *,
+    key: Any,
+    budget: int | None = None,
+    log: bool = False,
+    **options: Unpack[TaskOptions],
+) -> Result:
+    """E phi(X) for X from `dist`.
+
+    `phi` takes one point and returns a number, an array or a pytree, real or complex; with `log`
+    it returns the logarithm. `budget` caps its evaluations, and is 2**17 by default.
+    """
+    kind: Kind = "log" if log else "value"
+    space = read_distribution("dist", dist, farthest(kind))
+    return solve("expectation", "phi", phi, space, kind, key, budget, options)
+
+
+def integrate(
+    f: Callable[..., Any],
+    bounds: Any,
+    *,
+    key: Any,
+    budget: int | None = None,
+    log: bool = False,
+    **options: Unpack[TaskOptions],
+) -> Result:
+    """The integral of f over the box `bounds` = [(low, high), ...], whose ends may be infinite.
+
+    `f` takes one point of shape (dim,), or a scalar if `bounds` is a bare (low, high).
+    """
+    space = read_bounds(bounds, farthest("value"))
+    return solve("integrate", "f", f, space, "log" if log else "value", key, budget, options)
+
+
+def probability(
+    g: Callable[..., Any],
+    dist: Any,
+    *,
+    key: Any,
+    budget: int | None = None,
+    **options: Unpack[TaskOptions],
+) -> Result:
+    """P(g(X) <= 0) for X from `dist`, however rare.
+
+    `g` should fall as a point nears the event, because that is what leads the search there.
+    `result.importance` gives each input's share in causing it.
+    """
+    space = read_distribution("dist", dist, farthest("event"))
+    return solve("probability", "g", g, space, "event", key, budget, options)
+
+
+def evidence(
+    log_likelihood: Callable[..., Any],
+    prior: Any,
+    *,
+    key: Any,
+    budget: int | None = None,
+    **options: Unpack[TaskOptions],
+) -> Result:
+    """The marginal likelihood, E exp(log_likelihood(X)) under `prior`. Read `result.log_value`."""
+    space = read_distribution("prior", prior, farthest("log"))
+    return solve("evidence", "log_likelihood", log_likelihood, space, "log", key, budget, options)

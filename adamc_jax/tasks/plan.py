@@ -1,0 +1,87 @@
+"""How a one-call task splits its budget. The plan depends on sizes alone, never on the function."""
+
+import math
+from typing import NamedTuple
+
+from ..backend import platform
+from ..methods.search import Schedule
+
+FEWEST_REPLICATES = 9
+SMALLEST_BUDGET = 32
+SMALLEST_BATCH = 64
+LARGEST_PLAIN = 10
+"""Up to this dimension a covariance shows the directions that matter, and gradients are not used."""
+
+
+class Plan(NamedTuple):
+    replicates: int
+    batch: int
+    steps: int
+    """Of each replicate, if the search keeps to its plan."""
+    search_batch: int
+    schedule: Schedule
+    gradients: int
+    """In each step of the search."""
+
+
+def power_below(x: float) -> int:
+    return 2 ** max(math.floor(math.log2(max(x, 1))), 0)
+
+
+def search_batch(budget: int, dim: int) -> int:
+    return min(max(power_below(budget / 48), SMALLEST_BATCH), 2048 if dim <= LARGEST_PLAIN else 4096)
+
+
+def leading_dimensions(dim: int, budget: int, posterior: bool) -> int:
+    """How many directions a search has the samples to fit a covariance for."""
+    if dim <= LARGEST_PLAIN:
+        return dim
+    batch = search_batch(budget, dim)
+    return min(dim, round(math.sqrt(2 * batch if posterior else batch / 2)), 64 if posterior else 32)
+
+
+def make_plan(
+    budget: int,
+    dim: int,
+    *,
+    adapt: float | None,
+    replicates: int | None,
+    batch: int | None,
+    rotates: bool,
+    autodiff: bool,
+) -> Plan:
+    size = search_batch(budget, dim)
+    gradients = min(size // 8, 128) if autodiff else size // (2 * dim + 2)
+    gradients *= rotates and gradients >= 4
+    step_cost = size + gradients * (1 if autodiff else dim + 1)
+    if adapt is None:
+        share = 0.25 if budget >= 2**15 else 0.35 if budget >= 2**12 else 0.45
+        reserved = min(share * budget, 24 * step_cost) * (budget >= 4 * step_cost)
+    else:
+        reserved = adapt * budget
+        if 0 < reserved < step_cost:
+            raise ValueError(f"adapt={adapt} is less than one batch of {step_cost}: raise it, or pass 0.")
+
+    # Sobol points are at their best in runs whose length is a power of two.
+    available = int(budget - reserved)
+    length = min(power_below(available / (replicates or FEWEST_REPLICATES)), 2**31)
+    count = replicates or available // length
+    if batch is None:
+        largest = power_below(2**15 / dim) if platform.on_cpu() else 2**16
+        batch = min(max(largest, 256), max(length // 8, 1), 2048 if platform.on_cpu() else 2**16)
+    if replicates:
+        length = min(available // count, 2**32)
+    if count * batch > available:
+        raise ValueError(
+            f"chains * batch is {count * batch:,}, but the budget leaves {available:,} for the "
+            "estimate. Raise budget, or lower chains, batch or adapt."
+        )
+    steps = max(length // batch, 1)
+
+    planned = min((budget - count * steps * batch) // step_cost, 32) if reserved else 0
+    most = min(int(0.7 * budget), budget - count * batch, 128 * step_cost) // step_cost
+    if adapt is not None:
+        planned = most = int(reserved // step_cost)
+    racing = 6 if planned >= 12 else 4 if budget >= 2**14 else 3
+    schedule = Schedule(planned, max(most, planned) * bool(reserved), 3 if budget >= 2**12 else 2, racing)
+    return Plan(count, batch, steps, size, schedule, gradients)

@@ -1,0 +1,1 @@
+"""Problems with known answers. Functions take the array module `xp` and points on the first axis."""

@@ -1,0 +1,35 @@
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+import adamc_jax as am
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    name: str
+    task: str
+    function: Callable
+    inputs: Any
+    """Bounds, or distributions."""
+    truth: float
+    """The log of it, for evidence."""
+    budget: int = 2**17
+
+    def solve(self, key, **options):
+        options.setdefault("budget", self.budget)
+        function = functools.partial(self.function, jnp)
+        return getattr(am, self.task)(function, self.inputs, key=key, **options)
+
+    def error(self, result):
+        """Relative, which for evidence is the error of the log."""
+        if self.task == "evidence":
+            return result.log_value - self.truth
+        return result.value / self.truth - 1
+
+    def covered(self, result):
+        low, high = result.log_interval() if self.task == "evidence" else result.interval()
+        return low <= self.truth <= high
