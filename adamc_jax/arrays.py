@@ -26,6 +26,11 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staged(tree: Tree) -> bool:
+    """Whether `tree` is traced, or this call is inside jit, where every operation is."""
+    return is_traced(tree) or is_traced(jax.device_put(np.int32(0)))
+
+
 def as_real(value: Any) -> Any:
     """An array in working precision. Concrete values stay in NumPy, which compiles nothing."""
     return jnp.asarray(value, real()) if is_traced(value) else np.asarray(value, real())

@@ -62,11 +62,12 @@ def _accepts(option: str, value: Any) -> bool:
     return True
 
 
-def compiler_options() -> dict[str, Any]:
+def compiler_options(hot: bool) -> dict[str, Any]:
     """Options for our own programs only. One that this XLA does not know is left out."""
     # XLA uses half of an AVX-512 register unless it is told otherwise.
-    wanted = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
-    return {option: value for option, value in wanted.items() if _accepts(option, value)}
+    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    wanted.update(eval(os.environ.get("HOT" if hot else "COLD", "{}")))
+    return {k: v for k, v in wanted.items() if _accepts(k, v)} if on_cpu() else {}
 
 
 def memory() -> int | None:

@@ -16,7 +16,7 @@ from .checkpoint import Checkpoint
 from .job import Job
 from .memory import check_fits
 from .options import Control
-from .placement import Runner, agreed
+from .placement import Runner, SplitRunner, agreed
 from .progress import Progress
 from .transformed import is_transformed, run_transformed
 
@@ -55,7 +55,7 @@ class _Run:
     def finish(self) -> Result:
         job = self.job
         runners = {
-            index: Runner(
+            index: (SplitRunner if stage.estimator.method.compiled_apart else Runner)(
                 stage.estimator,
                 stage.tiling(job.theta0),
                 job.stage_key(index),

@@ -23,14 +23,19 @@ TAIL_BUCKETS = 4096
 """The maxima kept for the tail index, over all chains."""
 
 
+def tail_buckets(chains: int, samples_per_stretch: int) -> int:
+    wanted = 2 ** math.ceil(math.log2(TAIL_BUCKETS / min(chains, TAIL_BUCKETS)))
+    return min(wanted, samples_per_stretch)
+
+
 @dataclasses.dataclass(frozen=True)
 class Stage:
     estimator: Estimator
     chains: int
     steps: int
     """At most. A later stage also stays within what the earlier one left of the budget."""
-    stepwise: bool = False
-    """Whether steps are so large, or so few, that each is a stretch of its own."""
+    buckets: int | None = None
+    """Given for the stages of a task, whose steps are so large that each is a stretch."""
 
     @property
     def evaluations_per_step(self) -> int:
@@ -49,8 +54,8 @@ class Stage:
         if estimator.integrand.calls_host:
             # One large call, with no padding that the function would see.
             width = self.chains
-        if self.stepwise:
-            return Tiling(width, 1)
+        if self.buckets:
+            return Tiling(width, 1, watched=True)
         if estimator.controls:
             # Coefficients are refitted after each stretch, so its length must not vary by layout.
             return Tiling(width, 2 ** int(math.log2(max(64 // estimator.batch, 1))))
@@ -59,8 +64,7 @@ class Stage:
     def start(self, theta: Tree) -> ChainState:
         """One chain's first state."""
         stretch = self.tiling(theta).stretch * self.estimator.batch
-        buckets = min(2 ** math.ceil(math.log2(TAIL_BUCKETS / min(self.chains, TAIL_BUCKETS))), stretch)
-        return init(self.estimator, theta, buckets)
+        return init(self.estimator, theta, self.buckets or tail_buckets(self.chains, stretch))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,9 +5,7 @@ dealt out in equal shares: to the devices through `shard_map`, or on a single CP
 thread a core, because XLA would run the loop on one core.
 """
 
-import functools
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import dataclasses
 from typing import Any
 
 import jax
@@ -15,15 +13,18 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .. import arrays
 from ..arrays import Tree
 from ..backend import platform
+from ..methods.base import Batch, Fixed, Method
 from ..results.moments import ChainState
 from . import scan
+from .compilation import SHARDED, SHARED, Compiled, in_background
 from .scan import Span, Tiling
 from .step import Estimator
 
-CACHED_PROGRAMS = 32
-_SHARDED, _SHARED = PartitionSpec("chains"), PartitionSpec()
+_FEW_BLOCKS = 32
+"""Up to this many go one to a call, so that one program serves any number of them."""
 
 
 def agreed(*values: float) -> list[float]:
@@ -40,107 +41,100 @@ class Runner:
         self, estimator: Estimator, tiling: Tiling, key: Any, chains: int, one_chain: ChainState
     ) -> None:
         self.estimator, self.tiling, self._key, self._chains = estimator, tiling, key, chains
-        blocks = -(-chains // tiling.width)
-        self._mesh, self._threads, shares = None, 1, jax.device_count()
-        if shares > 1 and (blocks > 1 or jax.process_count() > 1):
+        blocks, devices = -(-chains // tiling.width), jax.device_count()
+        self._mesh, per_call = None, blocks
+        if devices > 1 and (blocks > 1 or jax.process_count() > 1):
             self._mesh = Mesh(np.array(jax.devices()), ("chains",))
-        else:
-            shares = self._threads = min(platform.cores(), blocks) if platform.on_cpu() else 1
-        self._padded = -(-blocks // shares) * shares * tiling.width
-
-        leaves, structure = jax.tree.flatten(estimator)
-        self._inputs = [self._place(leaf, _SHARED) for leaf in leaves]
-        rows = self._padded // self._threads
-        state = jax.tree.map(lambda x: _shape((rows, *x.shape), x.dtype), one_chain)
-        shared = jax.tree.map(lambda x: _shape(x.shape, x.dtype), (leaves, self.span(0, 0)))
-        arguments = jax.tree.flatten((*shared, _shape((rows,), np.uint32), state))
-        where = self._mesh or platform.device()
-        self._program = _compile(structure, tiling, where, tuple(arguments[0]), arguments[1], _mode())
+            per_call = -(-blocks // devices) * devices
+        elif platform.on_cpu():
+            per_call = 1 if blocks <= _FEW_BLOCKS else -(-blocks // platform.cores())
+        self._rows = per_call * tiling.width
+        self._placed = self._place(estimator, SHARED)
+        sharded = arrays.repeat((np.uint32(0), one_chain), self._rows)
+        shared = estimator, self.span(0, 0)
+        self._program = Compiled(_advance, (tiling,), shared, sharded, mesh=self._mesh)
 
     def span(self, start: int, count: int) -> Span:
         epoch, low = divmod(start, 2**32)
         return Span(self._key, *(np.array(x, np.uint32) for x in (epoch, low, count, self._chains)))
 
     def wait_until_compiled(self) -> None:
-        self._program.result()
+        self._program.wait()
 
     def advance(self, state: ChainState, start: int, count: int) -> tuple[ChainState, int]:
         """The chains `count` steps on, and the steps taken: fewer if the method has finished."""
-        program = self._program.result()
-        span = jax.tree.map(lambda leaf: self._place(leaf, _SHARED), self.span(start, count))
-        rows = self._padded // self._threads
-
-        def prepare(first: int) -> Any:
-            chain = np.arange(first, first + rows, dtype=np.uint32)
-            inside = first + rows <= self._chains
-            index = slice(first, first + rows) if inside else np.minimum(chain, self._chains - 1)
-            share = (chain, jax.tree.map(lambda leaf: leaf[index], state))
-            return jax.tree.map(lambda leaf: self._place(leaf, _SHARDED), share)
-
-        def run(first: int) -> Any:
-            return self._fetch(program(self._inputs, span, *prepare(first)))
-
-        if self._threads == 1:
-            shares = [run(0)]
-        else:
-            shares = list(_workers().map(_in_this_mode(run), range(0, self._padded, rows)))
-        moved, taken = jax.tree.map(lambda *x: np.concatenate(x)[: self._chains], *shares)
+        moved, taken = self._call(state, start, count, outputs=2)
         return moved, int(taken[0])
 
-    def _place(self, leaf: Any, spec: PartitionSpec) -> Any:
+    def _call(self, state: ChainState, start: int, count: int, outputs: int) -> Any:
+        shared = self._placed, self._place(self.span(start, count), SHARED)
+
+        def run(first: int) -> Any:
+            chain = np.arange(first, first + self._rows, dtype=np.uint32)
+            inside = chain[-1] < self._chains
+            index = slice(first, first + self._rows) if inside else np.minimum(chain, self._chains - 1)
+            share = self._place((chain, arrays.take(state, index)), SHARDED)
+            return self._fetch(self._program(shared, share)[:outputs])
+
+        if self._rows >= self._chains:
+            return arrays.take(run(0), slice(self._chains))
+        futures = [in_background(run, first) for first in range(0, self._chains, self._rows)]
+        shares = [future.result() for future in futures]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self._chains], *shares)
+
+    def _place(self, tree: Tree, spec: PartitionSpec) -> Tree:
         if self._mesh is None:
-            return jax.device_put(leaf, platform.device()) if isinstance(leaf, jax.Array) else leaf
+            return jax.device_put(tree, platform.device()) if tree is self.estimator else tree
         sharding = NamedSharding(self._mesh, spec)
-        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+        return jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
+        )
 
     def _fetch(self, tree: Tree) -> Tree:
         if jax.process_count() > 1:
             return multihost_utils.process_allgather(tree, tiled=True)
-        return jax.device_get(tree)
+        return jax.tree.map(np.asarray, tree)
 
 
-def _shape(shape: tuple[int, ...], dtype: Any) -> Any:
-    return jax.ShapeDtypeStruct(shape, dtype)
+class SplitRunner(Runner):
+    """Advances one chain whose method's update is compiled apart from the rest of its step.
+
+    Compilation is what a first call waits for. This way the rest of the step is the very program
+    that later makes the estimate, and the update is kept from one user's function to the next.
+    """
+
+    def __init__(
+        self, estimator: Estimator, tiling: Tiling, key: Any, chains: int, one_chain: ChainState
+    ) -> None:
+        method = estimator.method
+        self._parts = method, estimator.family, estimator.integrand if method.probes else None
+        batch = scan.blank_batch(estimator, one_chain.theta)
+        self._update = Compiled(_update, (), (self._parts, *one_chain[:2], batch), hot=False)
+        fixed = dataclasses.replace(estimator, method=Fixed(), constraint=None)
+        super().__init__(fixed, tiling, key, chains, one_chain._replace(memory=()))
+
+    def wait_until_compiled(self) -> None:
+        super().wait_until_compiled()
+        self._update.wait()
+
+    def advance(self, state: ChainState, start: int, count: int) -> tuple[ChainState, int]:
+        memory, taken = arrays.take(state.memory, 0), 0
+        while taken < count and not self._parts[0].finished(memory):
+            state, _, batch = self._call(state._replace(memory=()), start + taken, 1, outputs=3)
+            theta, batch = arrays.take((state.theta, batch), 0)
+            theta, memory = self._update((self._parts, theta, memory, batch))
+            state, taken = state._replace(theta=_as_one_chain(theta)), taken + 1
+        return state._replace(memory=_as_one_chain(memory)), taken
 
 
-def _mode() -> tuple[Any, ...]:
-    """The global settings that change what a program traces to."""
-    config = jax.config
-    return config.jax_enable_x64, config.jax_threefry_partitionable
+def _as_one_chain(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
 
 
-def _in_this_mode(function: Callable[[int], Any]) -> Callable[[int], Any]:
-    """`function` under the caller's settings, which JAX keeps for each thread."""
-    x64, device = jax.config.jax_enable_x64, platform.device()
-
-    def call(argument: int) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(argument)
-
-    return call
+def _advance(tiling: Tiling, shared: tuple[Estimator, Span], sharded: Any) -> Any:
+    return scan.advance(shared[0], tiling, shared[1], *sharded)
 
 
-@functools.cache
-def _workers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(platform.cores(), 2), thread_name_prefix="adamc")
-
-
-@functools.lru_cache(maxsize=CACHED_PROGRAMS)
-def _compile(
-    structure: Any, tiling: Tiling, where: Any, shapes: Any, shape_structure: Any, mode: Any
-) -> Any:
-    """A future for the compiled loop. `structure` holds what the user's functions traced to."""
-
-    def advance(leaves: list[Any], span: Span, chain: Any, state: ChainState) -> Any:
-        return scan.advance(structure.unflatten(leaves), tiling, span, chain, state)
-
-    function, placed = advance, {}
-    if isinstance(where, Mesh):
-        specs = (_SHARED, _SHARED, _SHARDED, _SHARDED)
-        function = jax.shard_map(
-            advance, mesh=where, in_specs=specs, out_specs=_SHARDED, check_vma=False
-        )
-        placed = {"in_shardings": tuple(NamedSharding(where, spec) for spec in specs)}
-    jitted = jax.jit(function, compiler_options=platform.compiler_options(), **placed)
-    lowered = jitted.lower(*shape_structure.unflatten(shapes))
-    return _workers().submit(_in_this_mode(lambda _: lowered.compile()), 0)
+def _update(inputs: tuple[tuple[Method, Any, Any], Tree, Tree, Batch]) -> Any:
+    (method, family, integrand), theta, memory, batch = inputs
+    return method.update(theta, None, memory, batch._replace(family=family, integrand=integrand))

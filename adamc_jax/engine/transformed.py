@@ -23,9 +23,7 @@ from .step import Estimator
 
 
 def is_transformed(job: Job) -> bool:
-    inputs = job.key, job.theta0, [stage.estimator for stage in job.stages]
-    # Under jit every operation gives a tracer, even if no input is one.
-    return arrays.is_traced(inputs) or arrays.is_traced(jax.device_put(np.int32(0)))
+    return arrays.is_staged((job.key, job.theta0, [stage.estimator for stage in job.stages]))
 
 
 def run_transformed(job: Job, control: Control) -> Result:
@@ -87,7 +85,7 @@ def _run(
     chain = np.arange(-(-chains // tiling.width) * tiling.width, dtype=np.uint32)
     padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[np.minimum(chain, chains - 1)], state)
     estimator = dataclasses.replace(rest, integrand=integrand)
-    moved, taken = scan.advance(estimator, tiling, span, jnp.asarray(chain), padded)
+    moved, taken, _ = scan.advance(estimator, tiling, span, jnp.asarray(chain), padded)
     return arrays.take(moved, slice(chains)), taken[0]
 
 

@@ -56,6 +56,8 @@ class Proposal(NamedTuple):
     rotation: Rotation
     defensive_share: Any
     spread: Any
+    handover: Any
+    """0 to weight by the mixture's density. Otherwise see `_effective_log_density`."""
 
 
 class WarpedMixture(Family):
@@ -91,6 +93,7 @@ class WarpedMixture(Family):
             rotation=Rotation(reflections, reflections),
             defensive_share=full(0),
             spread=full(1),
+            handover=full(0),
         )
 
     def as_theta(self, value: Tree) -> Proposal:
@@ -115,12 +118,13 @@ class WarpedMixture(Family):
 
     def log_prob(self, theta: Proposal, x: Array) -> Array:
         theta = jax.tree.map(jnp.asarray, theta)
-        return self._log_density(theta, theta.rotation.undo(x[:, None]))[0]
+        return jnp.logaddexp(*self._log_densities(theta, theta.rotation.undo(x[:, None])))[0]
 
     def propose(self, theta: Proposal, draws: Draws) -> tuple[Array, Array]:
         theta = jax.tree.map(jnp.asarray, theta)
         # The first Sobol coordinate is the best, and picks the component if there is a choice.
-        picker, alone = draws.uniform[0], theta.shares[0] == 1
+        alone = theta.count == 1
+        picker = jnp.where(alone, draws.uniform[-1], draws.uniform[0])
         uniform = jnp.where(alone, draws.uniform[:-1], draws.uniform[1:])
         normal = once(lambda: normal_quantile(uniform), theta.count.astype(np.uint32))
         ends = matmul(np.tri(self.components, dtype=picker.dtype), theta.shares)
@@ -141,11 +145,13 @@ class WarpedMixture(Family):
         if self.lead < self.dim:
             rest = theta.rest_mean[:, None] + theta.rest_scale[:, None] * normal[self.lead :]
             points = jnp.concatenate([points, rest])
-        points = jnp.where((picked >= theta.count)[None], theta.spread * normal, points)
-        return theta.rotation.apply(points), self._log_density(theta, points)
+        defends = picked >= theta.count
+        points = jnp.where(defends[None], theta.spread * normal, points)
+        log_q = _effective_log_density(*self._log_densities(theta, points), defends, theta.handover)
+        return theta.rotation.apply(points), log_q
 
-    def _log_density(self, theta: Proposal, points: Array) -> Array:
-        """Of points in the rotated coordinates, (dim, n)."""
+    def _log_densities(self, theta: Proposal, points: Array) -> tuple[Array, Array]:
+        """The adapted and the defensive parts of the density, at rotated columns."""
 
         def add(k: Array, total: Array) -> Array:
             return jnp.logaddexp(total, component_log_density(theta, k, points[: self.lead])[0])
@@ -153,13 +159,28 @@ class WarpedMixture(Family):
         nothing = jnp.full(points.shape[1], -jnp.inf, points.dtype)
         adapted = lax.fori_loop(0, theta.count, add, nothing) + self.rest_log_density(theta, points)
         defensive = normal_log_density(points / theta.spread) - self.dim * jnp.log(theta.spread)
-        return jnp.logaddexp(adapted, defensive + jnp.log(theta.defensive_share))
+        return adapted, defensive + jnp.log(theta.defensive_share)
 
     def rest_log_density(self, theta: Proposal, points: Array) -> Any:
         if self.lead == self.dim:
             return 0.0
         rest = (points[self.lead :] - theta.rest_mean[:, None]) / theta.rest_scale[:, None]
         return normal_log_density(rest) - jnp.sum(jnp.log(theta.rest_scale))
+
+
+def _effective_log_density(
+    adapted: Array, defensive: Array, defends: Array, handover: Array
+) -> Array:
+    """What each point's integrand is divided by, given the part that drew it.
+
+    Any split of the integrand between the two parts is unbiased (Veach and Guibas, 1995). The usual
+    one, by the mixture's density, lets the few defensive points carry full weights, and their noise
+    then swamps a good fit. Here they take over only where the adapted density is below `handover`
+    times theirs, by the power heuristic.
+    """
+    log_odds = jnp.where(handover > 0, 2 * (defensive - adapted + jnp.log(handover)), defensive - adapted)
+    own = jnp.where(defends, defensive, adapted)
+    return own + jnp.logaddexp(0, jnp.where(defends, -log_odds, log_odds))
 
 
 def normal_log_density(points: Array) -> Array:

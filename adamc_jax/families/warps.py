@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import arrays
+from ..arrays import matmul
 from .piecewise import cell_masses, offset_in_cell
 
-KNOTS = 32
-EDGE = 4.65
+KNOTS = 64
+EDGE = 8.8
 SPACING = 2 * EDGE / (KNOTS - 1)
 TAIL_SLOPE = 0.25
-"""About one for each standard deviation: heavier than any Gaussian, like a rare event's excess."""
+"""For each knot's distance: about one for each standard deviation."""
 
 
 class Warp(NamedTuple):
@@ -25,15 +25,11 @@ class Warp(NamedTuple):
     cumulative: Any
 
 
-def normal_heights() -> np.ndarray:
-    return -0.5 * np.linspace(-EDGE, EDGE, KNOTS, dtype=arrays.real()) ** 2
-
-
 def from_heights(log_heights: Array) -> Warp:
     log_heights -= log_heights.max(-1, keepdims=True)
     tails = jnp.exp(log_heights[..., :: KNOTS - 1]) / TAIL_SLOPE
     masses = jnp.concatenate([tails[..., :1], cell_masses(log_heights), tails[..., 1:]], -1)
-    cumulative = arrays.matmul(masses, np.triu(np.ones((KNOTS + 1,) * 2, masses.dtype)))
+    cumulative = matmul(masses, np.triu(np.ones((KNOTS + 1,) * 2, masses.dtype)))
     total = cumulative[..., -1:]
     return Warp(log_heights - jnp.log(total), cumulative[..., :-1] / total)
 
@@ -57,7 +53,7 @@ def quantile(warps: Warp, row: Array, uniform: Array) -> Array:
     """Each uniform through the inverse distribution function of its own row of `warps`."""
     heights, cumulative = (table.ravel() for table in warps)
     knot = row * KNOTS
-    for jump in (16, 8, 4, 2, 1):
+    for jump in (32, 16, 8, 4, 2, 1):
         knot += jnp.where(_look_up(cumulative, knot + jump) <= uniform, jump, 0).astype(knot.dtype)
     mass, height = uniform - _look_up(cumulative, knot), _look_up(heights, knot)
     last = knot - row * KNOTS == KNOTS - 1

@@ -64,12 +64,9 @@ class StandardSpace(Space):
         made = [self.random[i] for members in self.members for i in members] + fixed
         self.order = tuple(np.argsort(made).tolist())
 
-    def scores(self, z: Array) -> Array:
-        """Each random input's own normal score. `z` may have further axes."""
-        return z if self.mixing is None else arrays.matmul(self.mixing, z)
-
     def _each_group(self, method: str, z: Array) -> list[Array]:
-        scores = jnp.clip(self.scores(z), -self.farthest, self.farthest)
+        scores = z if self.mixing is None else arrays.matmul(self.mixing, z)
+        scores = jnp.clip(scores, -self.farthest, self.farthest)
         return [
             jax.vmap(lambda axis, z: getattr(axis, method)(z), (None if shared else 0, 0))(
                 group, _select(scores, members)

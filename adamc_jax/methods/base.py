@@ -7,7 +7,6 @@ from jax import Array
 
 from .. import constraints
 from ..arrays import Tree
-from ..families.base import Family
 from ..parts import Part
 from ..weights import Weights
 
@@ -22,9 +21,9 @@ class Batch(NamedTuple):
     weights: Weights
     returned: Array
     """What the user's function returned, (outputs, points)."""
-    family: Family
-    constraint: Tree
-    integrand: Any
+    family: Any = None
+    constraint: Tree = None
+    integrand: Any = None
 
     def project(self, theta: Tree) -> Tree:
         return constraints.project(self.constraint, theta)
@@ -37,6 +36,8 @@ class Method(Part):
     """The objective is E|w|**alpha: 2 is the variance, and 1 stands for the cross-entropy."""
     default_weights: ClassVar[str] = "uniform"
     uses_gradient: ClassVar[bool] = True
+    compiled_apart: ClassVar[bool] = False
+    """Whether `update` is large, and uses neither the gradient nor the constraint."""
     probes: int = 0
     """Calls of the user's function that `update` makes in each step."""
 

@@ -27,24 +27,23 @@ class Sobol(Noise):
     """
 
     independent = False
+    traced = ("continued",)
 
     def __init__(self, continued: bool) -> None:
-        self.continued = continued
+        self.continued = np.array(continued, np.uint32)
 
     def draw(self, needs: Needs, key: Words, steps: Array, batch: int) -> Draws:
         dim = needs.uniforms + needs.normals
         # Axes: step, coordinate, point, chain.
-        step = steps[:, None, None, None]
-        fresh = jnp.zeros_like(step[:1]) if self.continued else step
+        fresh = (steps * (1 - self.continued))[:, None, None, None]
         coordinate = lax.iota(np.uint32, 2 * dim)[None, :, None, None]
         lanes = (key[0][None, None, None], key[1][None, None, None])
         first, second = once(lambda: threefry(lanes, (fresh, coordinate)), steps[0])
         seeds = (first[:, :dim], first[:, dim:], second[:, :dim], second[:, dim:])
 
         # A point is linear in its index's bits, so a batch is its first point XOR a fixed table.
-        reversed_bits = _first_points(dim, batch)[None, :, :, None]
-        if self.continued:
-            reversed_bits ^= _points(dim, steps * np.uint32(batch))[:, :, None, None]
+        start = _points(dim, steps * self.continued * np.uint32(batch))[:, :, None, None]
+        reversed_bits = start ^ _first_points(dim, batch)[None, :, :, None]
         uniform = once(lambda: _scramble(reversed_bits, *seeds), steps[0])
         return Draws(
             normal=normal_quantile(uniform[:, needs.uniforms :]) if needs.normals else None,

@@ -81,7 +81,8 @@ def _summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool, x
     else:
         # Scramblings can all agree about a jump that lies inside one cell, and share rounding
         # errors. So the error is never less than one sample's worth, or than the precision.
-        one_sample = (mean_square if sampling.indicator else within) / samples
+        jump = xp.maximum(within, xp.minimum(mean_square / 8, 16 * within))
+        one_sample = (mean_square if sampling.indicator else jump) / samples
         variance = xp.maximum(between, xp.maximum(one_sample, (4 * eps * typical) ** 2))
         variance = variance if chains > 1 else xp.maximum(variance, within)
 

@@ -17,7 +17,7 @@ from . import diagnostics, display
 from .layout import Layout
 from .pooling import Sampling, Summary
 
-PROPOSALS = ("nominal", "product", "rotated", "mixture")
+PROPOSALS = ("nominal", "shifted", "product", "rotated", "mixture")
 """The names behind a one-call task's `proposal` note. Saved files hold indices into this."""
 
 

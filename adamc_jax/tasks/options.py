@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
@@ -12,9 +11,9 @@ import numpy as np
 
 from .. import arrays, constraints
 from ..arrays import Tree
+from ..engine.compilation import Compiled
 from ..engine.controls import ControlVariates
 from ..engine.options import Control
-from ..engine.placement import CACHED_PROGRAMS
 from ..families.base import Family
 from ..methods.base import Method
 from ..results.result import Result
@@ -92,7 +91,11 @@ def read_start(family: Any, theta0: Any, constraint: Tree) -> tuple[Family, Tree
     if constraint is None:
         constraint = family.default_constraint(theta)
     try:
-        nearest, valid = _check_start(family, constraint, theta, theta0 is None)
+        parts, default = (family, constraint, theta), theta0 is None
+        if arrays.is_staged(parts):
+            nearest, valid = _check_start(default, parts)
+        else:
+            nearest, valid = Compiled(_check_start, (default,), parts, hot=False)(parts)
         shapes_kept = jax.tree.map(np.shape, nearest) == jax.tree.map(np.shape, theta)
     except (TypeError, ValueError) as error:
         raise ValueError(f"constraint does not fit theta: {error}") from error
@@ -112,16 +115,7 @@ def read_start(family: Any, theta0: Any, constraint: Tree) -> tuple[Family, Tree
     return family, nearest, constraint
 
 
-def _check_start(family: Family, constraint: Tree, theta: Tree, default: bool) -> Any:
-    leaves, structure = jax.tree.flatten((family, constraint, theta))
-    return _start_checker(structure, default)(leaves)
-
-
-@functools.lru_cache(maxsize=CACHED_PROGRAMS)
-def _start_checker(structure: Any, default: bool) -> Any:
-    def check(leaves: list[Any]) -> Any:
-        family, constraint, theta = structure.unflatten(leaves)
-        nearest = constraints.project(constraint, theta)
-        return nearest, family.is_valid(nearest) & (default or family.is_valid(theta))
-
-    return jax.jit(check)
+def _check_start(default: bool, parts: tuple[Family, Tree, Tree]) -> Any:
+    family, constraint, theta = parts
+    nearest = constraints.project(constraint, theta)
+    return nearest, family.is_valid(nearest) & (default or family.is_valid(theta))

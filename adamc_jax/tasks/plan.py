@@ -6,7 +6,8 @@ from typing import NamedTuple
 from ..backend import platform
 from ..methods.search import Schedule
 
-FEWEST_REPLICATES = 9
+FEWEST_REPLICATES = 7
+"""Longer runs of Sobol points are more accurate, but fewer of them give a noisier error bar."""
 SMALLEST_BUDGET = 32
 SMALLEST_BATCH = 64
 LARGEST_PLAIN = 10
@@ -28,21 +29,23 @@ def power_below(x: float) -> int:
     return 2 ** max(math.floor(math.log2(max(x, 1))), 0)
 
 
-def search_batch(budget: int, dim: int) -> int:
-    return min(max(power_below(budget / 48), SMALLEST_BATCH), 2048 if dim <= LARGEST_PLAIN else 4096)
+def search_batch(budget: int, dim: int, sharp: bool) -> int:
+    """`sharp` is for an event or a posterior, whose levels need more points in many dimensions."""
+    size = power_below(budget**0.66 / 1.9) * (2 if sharp and dim > LARGEST_PLAIN else 1)
+    return min(max(size, SMALLEST_BATCH), 2048 if dim <= LARGEST_PLAIN else 4096)
 
 
-def leading_dimensions(dim: int, budget: int, posterior: bool) -> int:
+def leading_dimensions(dim: int, batch: int, posterior: bool) -> int:
     """How many directions a search has the samples to fit a covariance for."""
     if dim <= LARGEST_PLAIN:
         return dim
-    batch = search_batch(budget, dim)
     return min(dim, round(math.sqrt(2 * batch if posterior else batch / 2)), 64 if posterior else 32)
 
 
 def make_plan(
     budget: int,
     dim: int,
+    size: int,
     *,
     adapt: float | None,
     replicates: int | None,
@@ -50,13 +53,13 @@ def make_plan(
     rotates: bool,
     autodiff: bool,
 ) -> Plan:
-    size = search_batch(budget, dim)
+    """`size` is the search's batch."""
     gradients = min(size // 8, 128) if autodiff else size // (2 * dim + 2)
     gradients *= rotates and gradients >= 4
     step_cost = size + gradients * (1 if autodiff else dim + 1)
     if adapt is None:
-        share = 0.25 if budget >= 2**15 else 0.35 if budget >= 2**12 else 0.45
-        reserved = min(share * budget, 24 * step_cost) * (budget >= 4 * step_cost)
+        reserved = min(max(budget / 8, 14 * step_cost), 0.45 * budget, 32 * step_cost)
+        reserved *= budget >= 4 * step_cost
     else:
         reserved = adapt * budget
         if 0 < reserved < step_cost:
@@ -67,8 +70,8 @@ def make_plan(
     length = min(power_below(available / (replicates or FEWEST_REPLICATES)), 2**31)
     count = replicates or available // length
     if batch is None:
-        largest = power_below(2**15 / dim) if platform.on_cpu() else 2**16
-        batch = min(max(largest, 256), max(length // 8, 1), 2048 if platform.on_cpu() else 2**16)
+        # With the search's batch, one compiled program serves both stages.
+        batch = min(size if platform.on_cpu() else 2**16, max(length // 2, 1))
     if replicates:
         length = min(available // count, 2**32)
     if count * batch > available:
@@ -82,6 +85,6 @@ def make_plan(
     most = min(int(0.7 * budget), budget - count * batch, 128 * step_cost) // step_cost
     if adapt is not None:
         planned = most = int(reserved // step_cost)
-    racing = 6 if planned >= 12 else 4 if budget >= 2**14 else 3
-    schedule = Schedule(planned, max(most, planned) * bool(reserved), 3 if budget >= 2**12 else 2, racing)
+    racing = 8 if planned >= 24 else 5 if budget >= 2**14 else 3
+    schedule = Schedule(planned, max(most, planned) * bool(reserved), 4 if budget >= 2**14 else 2, racing)
     return Plan(count, batch, steps, size, schedule, gradients)

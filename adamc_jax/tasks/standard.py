@@ -13,8 +13,8 @@ from ..arrays import Tree
 from ..engine.checkpoint import saved_result
 from ..engine.driver import drive
 from ..engine.integrand import Integrand, Kind
-from ..engine.job import Job, Stage
-from ..engine.placement import CACHED_PROGRAMS
+from ..engine.job import Job, Stage, tail_buckets
+from ..engine.compilation import CACHED_PROGRAMS
 from ..engine.step import Estimator
 from ..engine.weighting import Weighting
 from ..families import GaussianMean
@@ -76,12 +76,13 @@ def solve(
     # A run that is being extended keeps the plan that it started with.
     saved = None if arrays.is_traced((key, integrand)) else saved_result(control.checkpoint)
     planned_for = int(saved.choices.get("planned_for", budget)) if saved else budget
-    family, theta, constraint = _proposal(space.dim, planned_for, kind == "log", options)
+    size = planning.search_batch(planned_for, space.dim, kind != "value")
+    family, theta, constraint = _proposal(space.dim, size, kind == "log", options)
     own = isinstance(family, WarpedMixture)
     rotates = isinstance(family, WarpedMixture) and family.rotates
     autodiff = rotates and _has_gradient(*_abstract(integrand))
     plan = planning.make_plan(
-        planned_for, space.dim, rotates=rotates, autodiff=autodiff, **_read_split(options)
+        planned_for, space.dim, size, rotates=rotates, autodiff=autodiff, **_read_split(options)
     )
 
     controls = read_controls(options, space.point_shape(), kind == "log")
@@ -102,7 +103,8 @@ def solve(
         covariance=bool(options.get("covariance", False)),
     )
     steps = plan.steps if budget == planned_for else min(budget, 2**32) // plan.batch
-    stages = [Stage(estimator, plan.replicates, steps)]
+    buckets = tail_buckets(plan.replicates, plan.batch)
+    stages = [Stage(estimator, plan.replicates, steps, buckets)]
     method: Method = estimator.method
     if plan.schedule.most:
         method = _method(family, theta, space, kind, plan, autodiff, options)
@@ -115,7 +117,7 @@ def solve(
             batch=plan.search_batch,
         )
         length = plan.schedule.most if own else plan.schedule.planned
-        stages.insert(0, Stage(adapting, 1, length, stepwise=True))
+        stages.insert(0, Stage(adapting, 1, length, buckets))
     else:
         _refuse_unused(options)
 
@@ -157,7 +159,7 @@ def _read_split(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _proposal(
-    dim: int, budget: int, posterior: bool, options: Mapping[str, Any]
+    dim: int, batch: int, posterior: bool, options: Mapping[str, Any]
 ) -> tuple[Family, Tree, Tree]:
     family, theta0, constraint = (options.get(name) for name in ("family", "theta0", "constraint"))
     components = options.get("components")
@@ -187,7 +189,7 @@ def _proposal(
         return earlier, earlier.as_theta(theta), None
     rotates = dim > planning.LARGEST_PLAIN
     slots = (8 if rotates else 16) if components is None else checks.count("components", components, high=48)
-    mixture = WarpedMixture(dim, planning.leading_dimensions(dim, budget, posterior), slots, rotates)
+    mixture = WarpedMixture(dim, planning.leading_dimensions(dim, batch, posterior), slots, rotates)
     return mixture, mixture.default_theta(), None
 
 
@@ -205,11 +207,11 @@ def _method(
     return Search(
         family,
         plan.schedule,
+        space,
         batch=plan.search_batch,
-        inputs=space.inputs,
         event=kind == "event",
         kinds=(options["family"],) if options.get("family") else PROPOSALS,
-        sequence_length=min(planning.power_below(plan.steps * plan.batch), 2**16),
+        sequence_length=plan.steps * plan.batch,
         gradients=plan.gradients,
         autodiff=autodiff,
     )

@@ -15,17 +15,20 @@ from jax import Array, lax
 
 from ... import arrays
 from ...arrays import matmul
-from ...families.warped_mixture import Proposal, Rotation, WarpedMixture
+from ...families import warps
+from ...families.warped_mixture import Proposal, Rotation, WarpedMixture, normal_log_density
 from ...results.result import PROPOSALS
 from ...weights import Weights
 from . import gaussians, warp_fit
 from .gaussians import Gaussians
 from .history import Target
 
-NOMINAL, PRODUCT, ROTATED, MIXTURE = range(len(PROPOSALS))
+NOMINAL, SHIFTED, PRODUCT, ROTATED, MIXTURE = range(len(PROPOSALS))
 SLOTS = 64
 """Shares are multiples of 1 / SLOTS, so that each component gets whole Sobol nets."""
-_PIECES = 8
+_PIECES = (8, 32)
+_HANDICAP = np.array([-1.5, -1.5, 0, 0, 0.5])
+"""Added to each kind's log variance: smooth weights gain more from a long run than a lap shows."""
 
 
 class Purpose(NamedTuple):
@@ -46,11 +49,11 @@ class Race(NamedTuple):
 
 def build(
     family: WarpedMixture, purpose: Purpose, fitted: Gaussians, rotation: Rotation, target: Target, event: bool
-) -> tuple[Proposal, Array]:
-    """A proposal of the wanted kind, and its chi-square divergence from the target."""
+) -> tuple[Proposal, Array, Array]:
+    """A proposal of the wanted kind, its chi-square divergence, and the kinds not worth a lap."""
     kind, lead, slot = purpose.kind, family.lead, np.arange(family.components)
     nominal = jax.tree.map(jnp.asarray, family.default_theta())
-    rotation = arrays.select(kind >= ROTATED, rotation, nominal.rotation)
+    rotation = arrays.select((kind != NOMINAL) & (kind != PRODUCT), rotation, nominal.rotation)
     points, weight, ess = rotation.undo(target.z), target.weight, target.ess
 
     tolerance = jnp.where(kind == PRODUCT, jnp.inf, 0.02 if family.rotates else 0.003)
@@ -59,18 +62,22 @@ def build(
     single = Gaussians(np.int32(1), nominal.shares, mean[None], covariance[None])
     chosen = arrays.select((kind == MIXTURE) & (fitted.count > 1), fitted, single)
 
+    pointless = _pointless(family, fitted, target, covariance, event)
+
     def add_frame(k: Array, theta: Proposal) -> Proposal:
         mean, covariance = chosen.mean[k], chosen.covariance[k]
         covariance = jnp.where(purpose.exploring, _widened(mean, covariance, event), covariance)
         axes, scale = _principal_axes(mean, covariance)
+        scale = jnp.where(kind == SHIFTED, jnp.maximum(scale, 1), scale)
         return theta._replace(
             frame=theta.frame.at[k].set(axes * scale[None]),
             inverse_frame=theta.inverse_frame.at[k].set(axes.T / scale[:, None]),
             log_determinant=theta.log_determinant.at[k].set(jnp.sum(jnp.log(scale))),
         )
 
-    shares = jnp.where(purpose.exploring, jnp.sqrt(chosen.weight), chosen.weight)
-    defensive = purpose.defensive_slots.astype(weight.dtype)
+    shares = jnp.where(purpose.exploring, chosen.weight**0.3, chosen.weight)
+    # A shifted proposal is nowhere narrower than the nominal one, and needs no defence.
+    defensive = jnp.where(kind == SHIFTED, 0, purpose.defensive_slots).astype(weight.dtype)
     theta = nominal._replace(
         count=chosen.count,
         shares=_whole_slots(shares, slot < chosen.count, SLOTS - defensive) / SLOTS,
@@ -87,8 +94,33 @@ def build(
     searching = nominal._replace(shares=nominal.shares / 4, defensive_share=0.75 + 0 * defensive, spread=purpose.spread)
     sound = jnp.isfinite(jnp.sum(theta.log_determinant) + jnp.sum(theta.mean) + jnp.sum(theta.frame))
     theta = arrays.select(kind == NOMINAL, nominal, arrays.select(blind | ~sound, searching, theta))
-    rounds = jnp.where(purpose.exploring | blind | ~sound | (kind == NOMINAL), 0, warp_fit.ROUNDS)
-    return warp_fit.fit(theta, points[:lead], family.rest_log_density(theta, points), target, rounds)
+    rounds = jnp.where(purpose.exploring | blind | ~sound | (kind <= SHIFTED), 0, warp_fit.ROUNDS)
+    rest = family.rest_log_density(theta, points)
+    theta, divergence = warp_fit.fit(theta, points[:lead], rest, target, rounds)
+    racing = purpose.defensive_slots == 1
+    # The next fit needs points in the tails, so a proposal that only gathers them has flatter warps.
+    flattening = jnp.where(racing, 1, 1 - 0.7 / jnp.sqrt(3.0 + jnp.sum(theta.warped[0]).astype(ess.dtype)))
+    theta = theta._replace(warps=warps.from_heights(theta.warps.log_heights * flattening))
+    # Where the fit is poor, the defensive points' noise costs little, and they are needed most.
+    handover = jnp.where(divergence < 0.03, jnp.maximum(4 * divergence, 1 / 64), 0)
+    return theta._replace(handover=jnp.where(racing, handover, 0)), divergence, pointless
+
+
+def _pointless(
+    family: WarpedMixture, fitted: Gaussians, target: Target, covariance: Array, event: bool
+) -> Array:
+    variance, kind = jnp.diagonal(covariance), np.arange(len(PROPOSALS))
+    # A wide proposal looks flawless on a batch that misses the mass.
+    ratio = jnp.exp(jnp.minimum(target.log_density - normal_log_density(target.z), 30))
+    rare = jnp.sum(target.weight * ratio) > 20
+    narrow = jnp.sum(jnp.log(jnp.minimum(variance, 1))) < -4
+    aligned = jnp.all(covariance == jnp.diag(variance)) & (not family.rotates)
+    return (
+        ((kind == NOMINAL) & rare)
+        | ((kind == SHIFTED) & (narrow | event))
+        | ((kind == ROTATED) & aligned)
+        | ((kind == MIXTURE) & (fitted.count == 1))
+    )
 
 
 def _widened(mean: Array, covariance: Array, event: bool) -> Array:
@@ -137,7 +169,7 @@ def _fit_rest(points: Array, weight: Array, ess: Array) -> dict[str, Array]:
     }
 
 
-def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, length: int) -> Race:
+def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, length: Array) -> Race:
     """Score a batch by the variance that `length` Sobol points from its proposal would have."""
     logs = weights.log_abs()
     size = jnp.exp(logs - jnp.maximum(logs.max(1, keepdims=True), -1e30))
@@ -146,12 +178,15 @@ def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, len
     w -= w.mean(1, keepdims=True)
     floor = jnp.finfo(w.dtype).eps ** 2
     independent = jnp.sum(w**2) / points + floor
-    piece = points // _PIECES
-    pieces = jnp.sum(w.reshape(len(w), _PIECES, piece).mean(2) ** 2) / (_PIECES - 1) * piece + floor
 
-    # The gain of a piece over independent points grows with its length, but more slowly.
-    growth = 1 + 0.7 * max(math.log(length / piece), 0) / math.log(piece)
-    log_variance = jnp.log(independent) + growth * jnp.minimum(jnp.log(pieces / independent), 0)
+    # Runs of consecutive points are small nets. Their gain over independent points shows the rate.
+    rate = 0.0
+    for count in _PIECES:
+        piece = max(points // count, 2)
+        means = w.reshape(len(w), -1, piece).mean(2)
+        variance = jnp.sum(means**2) * piece / (points // piece - 1) + floor
+        rate += jnp.log(variance / independent) / math.log(piece) / len(_PIECES)
+    log_variance = jnp.log(independent) + jnp.minimum(rate, 0) * jnp.minimum(jnp.log(length), 12)
     # Earlier batches may know of heavy weights that this one did not meet.
     live = size.max(1, keepdims=True) > 0
     met = jnp.sum(jnp.where(live, (size - 1) ** 2, 0)) / points
@@ -164,6 +199,6 @@ def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, len
 def leader(race: Race, allowed: Array, optimistic: Array) -> Array:
     """The best kind so far. While `optimistic`, one with few laps has the benefit of the doubt."""
     laps = jnp.maximum(race.laps, 1)
-    score = race.log_variance / laps - jnp.where(optimistic, 4 / laps, 0)
+    score = race.log_variance / laps - jnp.where(optimistic, 3 / laps, 0) + _HANDICAP.astype(laps.dtype)
     untried = jnp.where(optimistic, -1e4, 1e4) - np.arange(len(PROPOSALS), dtype=laps.dtype)
     return jnp.argmin(jnp.where(allowed, jnp.where(race.laps > 0, score, untried), jnp.inf)).astype(np.int32)

@@ -43,6 +43,8 @@ class _Fit(NamedTuple):
     logs: Array
     """(components, points): log (weight * density)."""
     total: Array
+    ess: Array
+    """Of each component's points."""
 
 
 def standard(slots: int, dim: int) -> Gaussians:
@@ -81,7 +83,7 @@ def estimate(
     return jnp.where(idle, 0, mean), jnp.where(correlated, covariance, diagonal)
 
 
-def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, active: Array) -> Gaussians:
+def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, final: Array, active: Array) -> Gaussians:
     """Refit to the columns x, then try removals, splits and births while they pay."""
     slots, dim = gaussians.mean.shape
     # Drawing by the root of the weights keeps a light mode in view.
@@ -90,11 +92,15 @@ def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, active:
     weight = chance[index] / jnp.maximum(jnp.sum(chance[index]), 1e-30)
     noise = weight * jnp.maximum(weight, target.weight[index])
     points = _Points(x[:, index], weight, noise, target.log_density[index])
-    cost = 1.2 * (1 + dim * (dim + 3) / 2) * jnp.sum(noise) + LEAST_GAIN
 
     def worth(fit: _Fit) -> Array:
         likelihood = jnp.sum(jnp.where(weight > 0, weight * fit.total, 0))
-        return likelihood - cost * fit.gaussians.count.astype(weight.dtype)
+        # Akaike's penalty, component by component, so that a light one pays little.
+        mass = fit.gaussians.weight
+        overfit = 1.2 * (1 + dim * (dim + 3) / 2) * mass / jnp.maximum(fit.ess, 1)
+        # Before the final level, a light component may be a mode that is yet to grow.
+        upkeep = jnp.where(final, 1.5 * mass + 1e-4 * (mass > 0), 0.3 * mass)
+        return likelihood - jnp.sum(overfit + jnp.minimum(upkeep, LEAST_GAIN))
 
     def attempt(carry: Any) -> Any:
         move, last_success, fit, best = carry
@@ -110,7 +116,7 @@ def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, active:
     def worthwhile(carry: Any) -> Array:
         return active & (carry[0] < (MOST_MOVES if slots > 1 else 1)) & (carry[0] <= carry[1] + 2)
 
-    blank = _Fit(gaussians, jnp.zeros((slots, len(weight)), weight.dtype), weight)
+    blank = _Fit(gaussians, jnp.zeros((slots, len(weight)), weight.dtype), weight, gaussians.weight)
     start = np.int32(0), np.int32(1), blank, np.array(-np.inf, weight.dtype)
     return lax.while_loop(worthwhile, attempt, start)[2].gaussians
 
@@ -121,7 +127,7 @@ def _em(start: Gaussians, points: _Points, possible: Array) -> _Fit:
 
     def sweep(iteration: Array, old: _Fit) -> _Fit:
         def refit(k: Array, carry: Any) -> Any:
-            gaussians, logs = carry
+            gaussians, logs, sizes = carry
             share = jnp.exp(old.logs[k] - old.total)
             mass = jnp.sum(share * points.weight) + 1e-12
             ess = mass**2 / (jnp.sum(share**2 * points.noise) + mass * 1e-9)
@@ -132,17 +138,17 @@ def _em(start: Gaussians, points: _Points, possible: Array) -> _Fit:
             row = normal_log_density(matmul(inverse, points.x - new[1][:, None]))
             row += jnp.log(new[0]) - jnp.sum(jnp.log(jnp.diagonal(root)))
             fields = (field.at[k].set(x) for field, x in zip(gaussians[1:], new, strict=True))
-            return Gaussians(start.count, *fields), logs.at[k].set(row)
+            return Gaussians(start.count, *fields), logs.at[k].set(row), sizes.at[k].set(ess)
 
-        gaussians, logs = lax.fori_loop(
-            0, start.count, refit, (old.gaussians, jnp.full_like(old.logs, -jnp.inf))
+        gaussians, logs, sizes = lax.fori_loop(
+            0, start.count, refit, (old.gaussians, jnp.full_like(old.logs, -jnp.inf), old.ess)
         )
         peak = logs.max(0)
-        return _Fit(gaussians, logs, peak + jnp.log(jnp.exp(logs - peak[None]).sum(0)))
+        return _Fit(gaussians, logs, peak + jnp.log(jnp.exp(logs - peak[None]).sum(0)), sizes)
 
     sweeps = jnp.where(possible, jnp.where(start.count > 1, 1 + EM_ITERATIONS, 2), 0)
     logs = jnp.zeros((len(start.weight), len(points.weight)), points.weight.dtype)
-    return lax.fori_loop(0, sweeps, sweep, _Fit(start, logs, logs[0]))
+    return lax.fori_loop(0, sweeps, sweep, _Fit(start, logs, logs[0], start.weight))
 
 
 def _changed(fit: _Fit, points: _Points, move: Array, luck: Array) -> Gaussians:
@@ -152,14 +158,14 @@ def _changed(fit: _Fit, points: _Points, move: Array, luck: Array) -> Gaussians:
     share = jnp.exp(fit.logs - fit.total[None])
 
     # The component whose points the others explain best is the one to remove.
-    loss = matmul(-jnp.log1p(-jnp.minimum(share, 1 - 1e-6)), points.weight) - weight
+    loss = matmul(-jnp.log1p(-jnp.minimum(share, 1 - 1e-6)), points.weight) / (weight + 1e-9)
     weakest = jnp.argmin(jnp.where(slot < count, loss, jnp.inf))
 
     # A new component starts from a point that the mixture underrates.
     misfit = jnp.where(points.weight > 0, points.log_target - fit.total, -jnp.inf)
     rank = np.arange(len(misfit), dtype=luck.dtype)
     gumbel = -jnp.log(-jnp.log(jnp.clip((luck + 0.7548776662 * rank) % 1, 1e-6, 1 - 1e-6)))
-    seed = jnp.argmax(misfit + jnp.log(points.weight) + gumbel)
+    seed = jnp.argmax(misfit + jnp.log(points.weight) / 2 + gumbel)
     parent = jnp.argmax(share[:, seed])
     wide, offset = covariance[parent], points.x[:, seed] - mean[parent]
 

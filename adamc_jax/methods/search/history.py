@@ -13,9 +13,10 @@ from jax import Array
 
 from ... import arrays
 
-BATCHES = 4
-KEPT_SHARE = 0.1
-"""A new level leaves this share of a batch effective, or half of what the old level did."""
+BATCHES = 6
+KEPT_SHARES = (0.3, 0.08)
+"""A new level leaves this share of a batch effective, or half of what the old level did. The
+first holds early on, when modes part and are easily lost, and the second when time runs short."""
 _CANDIDATES = 24
 
 
@@ -69,10 +70,11 @@ def _ess(weights: Array) -> Array:
     return weights.sum(1) ** 2 / jnp.maximum((weights**2).sum(1), 1e-30)
 
 
-def next_level(score: Array, log_ratio: Array, level: Array, event: bool, patience: Array) -> Array:
+def next_level(score: Array, log_ratio: Array, level: Array, event: bool, elapsed: Array) -> Array:
     """The highest level that the newest batch can support.
 
-    While the batch is poor even at the old level, that level stays, for as long as `patience`.
+    `elapsed` is the share of the search's longest allowed time that has gone. While there is
+    time, a level at which the batch is already poor stays.
     """
     size, ranked = len(score), jnp.sort(score, descending=True, stable=False)
     if event:
@@ -85,13 +87,14 @@ def next_level(score: Array, log_ratio: Array, level: Array, event: bool, patien
     candidates = jnp.minimum(jnp.where(candidates > level, candidates, level), final_level(event))
     levels = jnp.concatenate([level[None], candidates, jnp.full_like(level, final_level(event))[None]])
     ess = _ess(_relative(_log_weights(score[None], log_ratio[None], levels[:, None], event)))
-    wanted = jnp.minimum(max(KEPT_SHARE * size, 16), ess[0] / 2)
-    allowed = (ess >= wanted) & (ess[0] > 0) & ((ess[0] >= 0.03 * size + 4) | ~patience)
+    kept = size * jnp.maximum(KEPT_SHARES[0] - elapsed, KEPT_SHARES[1])
+    wanted = jnp.minimum(jnp.maximum(kept, 16), ess[0] / 2)
+    allowed = (ess >= wanted) & (ess[0] > 0) & ((ess[0] >= 0.03 * size + 4) | (elapsed > 0.7))
     best = jnp.max(jnp.where(allowed, levels, level))
     if event:
         # Where g takes few values, the next one up may be rarer than `wanted` allows.
         above = jnp.min(jnp.where(score > level, score, jnp.inf))
-        stuck = (best == level) & (above < jnp.inf) & (ess[0] >= KEPT_SHARE * size)
+        stuck = (best == level) & (above < jnp.inf) & (ess[0] >= KEPT_SHARES[1] * size)
         best = jnp.where(stuck, jnp.minimum(above, 0), best)
     return best
 

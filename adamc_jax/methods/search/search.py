@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ... import arrays
 from ...arrays import Tree, matmul
 from ...families.warped_mixture import Proposal, Rotation, WarpedMixture, normal_log_density
+from ...inputs.spaces import StandardSpace
 from ...results.result import PROPOSALS
 from ..base import Batch, Method
 from . import candidates, directions, gaussians, history
-from .candidates import MIXTURE, NOMINAL, Purpose, Race
+from .candidates import MIXTURE, Purpose, Race
 from .gaussians import Gaussians
 from .history import History, Target
 
@@ -50,6 +51,8 @@ class Memory(NamedTuple):
     kind: Any
     """Of the current proposal, or -1 while it is not in the race."""
     divergence: Any
+    pointless: Any
+    """The kinds that the race leaves out."""
     done: Any
     beyond: Any
     """The share of the target that lies beyond the inputs' reach."""
@@ -57,16 +60,17 @@ class Memory(NamedTuple):
 
 
 class Search(Method):
-    traced = ("schedule",)
+    traced = ("schedule", "wanted", "sequence_length", "mixing", "reach")
     uses_gradient = False
+    compiled_apart = True
 
     def __init__(
         self,
         family: WarpedMixture,
         schedule: Schedule,
+        space: StandardSpace,
         *,
         batch: int,
-        inputs: int,
         event: bool,
         kinds: tuple[str, ...],
         sequence_length: int,
@@ -75,8 +79,11 @@ class Search(Method):
     ) -> None:
         self.schedule = jax.tree.map(arrays.as_real, schedule)
         self.shape = family.dim, family.lead, family.components, family.rotates
-        self.batch, self.inputs, self.event, self.kinds = batch, inputs, event, kinds
-        self.sequence_length, self.gradients, self.autodiff = sequence_length, gradients, autodiff
+        self.mixing, self.reach = space.mixing, space.reach
+        self.inputs, self.random = space.inputs, space.random
+        self.batch, self.event, self.gradients, self.autodiff = batch, event, gradients, autodiff
+        self.wanted = np.array([name in kinds for name in PROPOSALS])
+        self.sequence_length = arrays.as_real(sequence_length)
         self.probes = gradients * (1 if autodiff else family.dim + 1)
 
     def init(self, theta: Proposal, outputs: int) -> Memory:
@@ -96,6 +103,7 @@ class Search(Method):
             race=Race(full(0, len(PROPOSALS)), full(0, len(PROPOSALS))),
             kind=np.array(-1, np.int32),
             divergence=full(0),
+            pointless=np.arange(len(PROPOSALS)) != MIXTURE,
             done=np.zeros((), bool),
             beyond=full(0),
             importance=full(0, self.inputs),
@@ -127,12 +135,12 @@ class Search(Method):
         racing, done = n >= race_from, n >= end
 
         if family.rotates:
-            memory = self._turn(memory, target, score, batch)
+            memory = self._turn(memory, score, batch)
         lead = memory.rotation.undo(target.z)[: family.lead]
         refit = (target.batch_ess.sum() > 0) & (n <= race_from)
-        fitted = gaussians.improve(memory.gaussians, lead, target, n.astype(np.int32), refit)
+        fitted = gaussians.improve(memory.gaussians, lead, target, n.astype(np.int32), n > memory.reached_at, refit)
 
-        allowed = self._allowed(fitted, target)
+        allowed = self.wanted & ~(memory.pointless & jnp.all(self.wanted))
         kind = jnp.where(racing | done, candidates.leader(race, allowed, ~done), MIXTURE)
         purpose = Purpose(
             kind=kind,
@@ -140,13 +148,14 @@ class Search(Method):
             spread=self._spread(target, n),
             exploring=(n <= memory.reached_at) & ~(done & (n == memory.reached_at)),
         )
-        theta, divergence = candidates.build(family, purpose, fitted, memory.rotation, target, self.event)
+        theta, divergence, pointless = candidates.build(family, purpose, fitted, memory.rotation, target, self.event)
         return theta, memory._replace(
             gaussians=fitted,
             kind=jnp.where(racing | done, kind, -1).astype(np.int32),
             divergence=divergence,
+            pointless=jnp.where(racing, memory.pointless, pointless),
             done=done,
-            **self._findings(target, batch.integrand.space),
+            **self._findings(target),
         )
 
     def _remember(self, memory: Memory, batch: Batch) -> tuple[Memory, Target, Array]:
@@ -163,13 +172,16 @@ class Search(Method):
             score = logs[0] - log_ratio
         score = jnp.where(jnp.isnan(score), -jnp.inf, score)
         slot = jnp.argmin(memory.batch_ess)
+        # A racing batch has few points in the tails, so it only replaces a much poorer one.
+        wanted = (memory.kind < 0) | (memory.batch_ess[slot] < 0.25 * memory.batch_ess.max())
+        here = (wanted & (np.arange(history.BATCHES) == slot))[:, None]
         kept = jax.tree.map(
-            lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, old.ndim - 2),
+            lambda old, new: jnp.where(jnp.broadcast_to(here, old.shape), new[..., None, :], old),
             memory.history,
             History(batch.x, score, log_ratio, batch.log_q),
         )
-        patience = batch.number < 0.7 * self.schedule.most
-        level = history.next_level(score, log_ratio, memory.level, self.event, patience)
+        elapsed = batch.number / self.schedule.most
+        level = history.next_level(score, log_ratio, memory.level, self.event, elapsed)
         reached = jnp.where(level == history.final_level(self.event), batch.number, jnp.inf)
         target = history.weigh(kept, level, self.event)
         memory = memory._replace(
@@ -180,11 +192,13 @@ class Search(Method):
         )
         return memory, target, score
 
-    def _turn(self, memory: Memory, target: Target, score: Array, batch: Batch) -> Memory:
+    def _turn(self, memory: Memory, score: Array, batch: Batch) -> Memory:
         """Update the rotation, and carry the mixture into its coordinates."""
-        slopes = target.z[:, :0]
+        slopes = batch.x[:, :0]
         if self.gradients:
-            points = target.z[:, history.resample(target.weight, self.gradients)]
+            # Heavily weighted points would turn the axes towards themselves, and bias the fit.
+            inside = score >= memory.level if self.event else score > -jnp.inf
+            points = batch.x[:, history.resample(inside.astype(score.dtype) + 1e-6, self.gradients)]
             scale = jnp.abs(jnp.where(jnp.isfinite(batch.returned), batch.returned, 0)).mean(1)
             scale = jnp.where(scale > 0, scale, 1)
             slopes = directions.gradients(batch.integrand, points, scale, self.autodiff)
@@ -207,17 +221,6 @@ class Search(Method):
         carried = old._replace(mean=matmul(old.mean, change.T), covariance=covariance)
         return memory._replace(sketch=sketch, rotation=rotation, gaussians=carried)
 
-    def _allowed(self, fitted: Gaussians, target: Target) -> Array:
-        """The kinds that may enter the race."""
-        wanted = np.array([name in self.kinds for name in PROPOSALS])
-        if wanted.sum() == 1:
-            return jnp.asarray(wanted)
-        # The nominal distribution looks flawless on a batch that misses the mass.
-        ratio = jnp.exp(jnp.minimum(target.log_density - normal_log_density(target.z), 30))
-        kind = np.arange(len(PROPOSALS))
-        hopeless = (kind == NOMINAL) & (jnp.sum(target.weight * ratio) > 40)
-        return wanted & ~hopeless & ~((kind == MIXTURE) & (fitted.count == 1))
-
     def _spread(self, target: Target, n: Array) -> Array:
         """The defensive component reaches as far from the origin as the target does."""
         dim = len(target.z)
@@ -225,16 +228,16 @@ class Search(Method):
         # Until something is seen, try one scale after another.
         return jnp.where(target.batch_ess.sum() > 0, matched, 1.5 ** (n % 5))
 
-    def _findings(self, target: Target, space: Any) -> dict[str, Array]:
-        scores = space.scores(target.z)
-        outside = ((scores < space.reach[:, :1]) | (scores > space.reach[:, 1:])).any(0)
+    def _findings(self, target: Target) -> dict[str, Array]:
+        scores = target.z if self.mixing is None else matmul(self.mixing, target.z)
+        outside = ((scores < self.reach[:, :1]) | (scores > self.reach[:, 1:])).any(0)
         # An input that rounds to its bound is harmless unless the function blows up there.
         enriched = target.log_density > normal_log_density(target.z) + 2
         findings = {"beyond": jnp.sum(jnp.where(outside & enriched, target.weight, 0))}
-        if self.event and space.random:
+        if self.event and self.random:
             # For a plane failure surface, these shares are FORM's squared direction cosines.
             excess = jnp.abs(matmul(scores**2, target.weight) - 1)
             excess = jnp.where(excess**2 * target.ess > 8 + 4 * np.log(len(scores)).item(), excess, 0)
             shares = excess / jnp.maximum(jnp.sum(excess), 1e-30)
-            findings["importance"] = jnp.zeros(self.inputs, shares.dtype).at[np.array(space.random)].set(shares)
+            findings["importance"] = jnp.zeros(self.inputs, shares.dtype).at[np.array(self.random)].set(shares)
         return findings

@@ -2,7 +2,8 @@
 
 With the rest fixed, the variance is least when an axis's density is multiplied by the root of the
 mean of (target / proposal)² at each place on it. That mean is taken as a ratio of two sums over the
-same points, so its noise vanishes as the fit becomes exact.
+same points, so its noise vanishes as the fit becomes exact. A penalty on roughness absorbs the
+noise that remains, and carries the fit into tails where there are no points.
 """
 
 from typing import Any
@@ -17,9 +18,13 @@ from ...families import warps
 from ...families.warped_mixture import Proposal, component_log_density
 from .history import Target
 
-ROUNDS = 3
+ROUNDS = 4
 LEAST_GAIN = 3e-5
 """The relative variance that a warp's own corners add, which it must beat."""
+LEAST_EVIDENCE = 30.0
+"""The chi-square statistic at which an axis is taken to differ from a normal."""
+ROUGHNESS = 0.1
+"""The expected second difference, from knot to knot, of a warp's log ratio to a normal."""
 _LARGEST_LOG_RATIO = 8.0
 
 
@@ -30,18 +35,14 @@ def fit(
     slots, size = len(theta.shares), lead.shape[1]
 
     def one_round(index: Array, carry: Any) -> Any:
-        theta = carry[0]
+        theta, _, logs, y = carry
 
         def evaluate(k: Array, carry: Any) -> Any:
             logs, y = component_log_density(theta, k, lead)
             return carry[0].at[k].set(logs), carry[1].at[k].set(y), jnp.logaddexp(carry[2], logs)
 
-        blank = (
-            jnp.zeros((slots, size), lead.dtype),
-            jnp.zeros((slots, *lead.shape), lead.dtype),
-            jnp.full(size, -jnp.inf, lead.dtype),
-        )
-        logs, y, total = lax.fori_loop(0, theta.count, evaluate, blank)
+        nothing = jnp.full(size, -jnp.inf, lead.dtype)
+        logs, y, total = lax.fori_loop(0, theta.count, evaluate, (logs, y, nothing))
         log_q = total + rest_log_density - jnp.log1p(-theta.defensive_share)
         log_ratio = target.log_density - log_q
         ratio = jnp.exp(jnp.minimum(log_ratio, _LARGEST_LOG_RATIO))
@@ -51,55 +52,80 @@ def fit(
 
         def refit(k: Array, theta: Proposal) -> Proposal:
             share = jnp.exp(logs[k] - total)
-            heights, significant = _reshaped(theta, k, y[k], share, mass, ratio)
-            warped = jnp.where(index == 0, significant, theta.warped[k])
-            new = jax.tree.map(lambda all_, one: all_.at[k].set(one), theta.warps, warps.from_heights(heights))
-            return theta._replace(warps=new, warped=theta.warped.at[k].set(warped))
+            heights, significant = _reshaped(theta, k, y[k], share, mass * share, ratio, index == 0)
+            fitted = warps.from_heights(heights)
+            return theta._replace(
+                warps=jax.tree.map(lambda table, row: table.at[k].set(row), theta.warps, fitted),
+                warped=theta.warped.at[k].set(significant | theta.warped[k]),
+            )
 
-        refitted = jnp.where(index < rounds, theta.count, 0)
-        return lax.fori_loop(0, refitted, refit, theta), jnp.sum(mass * (ratio - 1) ** 2)
+        theta = lax.fori_loop(0, jnp.where(index < rounds, theta.count, 0), refit, theta)
+        return theta, jnp.sum(mass * (ratio - 1) ** 2), logs, y
 
-    return lax.fori_loop(0, rounds + 1, one_round, (theta, jnp.zeros((), lead.dtype)))
+    blank = (jnp.zeros(shape, lead.dtype) for shape in ((), (slots, size), (slots, *lead.shape)))
+    return lax.fori_loop(0, rounds + 1, one_round, (theta, *blank))[:2]
 
 
 def _reshaped(
-    theta: Proposal, k: Array, y: Array, share: Array, mass: Array, ratio: Array
+    theta: Proposal, k: Array, y: Array, share: Array, mass: Array, ratio: Array, first: Array
 ) -> tuple[Array, Array]:
-    """New log heights for all of component k's axes, and whether each differs from a normal."""
-    mass = mass * share
-    square = ratio**2 * (jnp.sum(mass) / (jnp.sum(mass * ratio**2) + 1e-30))
-    counted = jnp.where(mass > 0, share, 0)
-    terms = jnp.stack([counted, mass, mass * square, mass**2], 1)
-    count, below, above, below_squared = _sums_at_knots(y, terms)
-    below += 1e-30
-    noise = jnp.sum(mass * jnp.minimum((square - 1) ** 2, 100)) / (jnp.sum(mass) + 1e-30) / 4 + 1e-3
-
-    # A knot with few points leans on its neighbours, and cannot fall far below a normal's height.
-    confidence = count / (count + 4 * noise)
-    change = 0.5 * jnp.log(jnp.maximum(above / below, 1 / (1 + count / noise)))
-    distance = np.abs(np.subtract.outer(*[np.arange(warps.KNOTS, dtype=y.dtype)] * 2))
-    kernel = np.exp(-1.5 * distance)
-    nearby = matmul(confidence * change, kernel) / (matmul(confidence, kernel) + 1e-30)
-    change = confidence * change + (1 - confidence) * nearby
-
-    normal = warps.normal_heights()[None]
-    current = theta.warps.log_heights[k] - float(np.log(warps.SPACING / np.sqrt(2 * np.pi)))
-    current = jnp.where(theta.warped[k][:, None], current, normal)
-    heights = jnp.maximum(current + change, normal - 0.5 * jnp.log1p(count / noise) - 0.5)
-
+    """New log heights for all of component k's axes, and whether each gains from changing."""
+    # The first round matches the marginals, because squares of a poor fit's ratios are too wild.
+    power = jnp.where(first, 1, 2).astype(y.dtype)
+    raised = jnp.where(first, ratio, ratio * jnp.minimum(ratio, 8))
     total = jnp.sum(mass) + 1e-30
-    gain = 1 - (jnp.sum(jnp.sqrt(above * below), 1) / total) ** 2
-    by_chance = jnp.sum(jnp.minimum(noise * below_squared / below, below), 1) / total
-    return heights, gain > 1.5 * by_chance + LEAST_GAIN
+    raised *= total / (jnp.sum(mass * raised) + 1e-30)
+    noise = jnp.sum(mass * jnp.minimum((raised - 1) ** 2, 50 * raised + 1)) / total / power**2 + 1e-4
+    terms = jnp.stack([jnp.where(mass > 0, share, 0), mass, mass * raised, mass * raised * mass], 1)
+    count, below, above, squares = _sums_at_knots(y, terms)
+    below += 1e-30
+    # Where the target is absent, only the number of points says how sure that is.
+    effective = jnp.minimum(count, 1.5 * above * below / (squares + 1e-30) + (above <= 0) * count)
+    change = jnp.log(jnp.maximum(above / below, 1 / (1 + count / noise))) / power
+
+    normal, prior = _reference_heights(y.dtype)
+    root = jnp.sqrt(effective / (noise * (1 + normal**2 / 4)))
+    tilt = theta.warps.log_heights[k] - float(np.log(warps.SPACING / np.sqrt(2 * np.pi))) - prior
+    tilt = jnp.where(theta.warped[k][:, None], tilt, normal - prior)
+    # A bend that the points have already forced, as at an edge, is cheaper to keep.
+    overlap, bend, ridge = _matrices(y.dtype)
+    stiffness = 1 / (ROUGHNESS**2 + jnp.where(first | (count[:, 1:-1] < 10), 0, matmul(tilt, bend.T) ** 2 / 2))
+    penalty = matmul(bend.T[None] * stiffness[:, None], bend) + ridge[None]
+    system = root[:, :, None] * overlap[None] * root[:, None, :] + penalty
+    pull = root**2 * change - jnp.sum(penalty * tilt[:, None], 2)
+    step = jax.scipy.linalg.cho_solve((lax.linalg.cholesky(system), True), pull[..., None])[..., 0]
+    step = jnp.where(jnp.isfinite(step), step, 0)
+
+    # The fewer points a knot has seen, the less it may fall below a normal's height.
+    lowest = normal - 0.5 * jnp.log1p(count / noise) - 0.5
+    heights = jnp.clip(prior + tilt + step, lowest, 2 - np.sqrt(-2 * normal) * 0.8)
+    gain = jnp.sum(below * step**2, 1) / total
+    evidence = jnp.sum(root**2 * step * (2 * change - step), 1)
+    return heights, (gain > LEAST_GAIN + 0.01 * jnp.minimum(noise, 1)) & (evidence > LEAST_EVIDENCE)
+
+
+def _reference_heights(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A normal's log heights, and those that a warp keeps to where it has no points to go by."""
+    y = np.abs(np.linspace(-warps.EDGE, warps.EDGE, warps.KNOTS, dtype=dtype))[None]
+    return -y * y / 2, -y * y / 2 + np.maximum(y - 2.5, 0) ** 2 / 2
+
+
+def _matrices(dtype: Any) -> list[np.ndarray]:
+    """How neighbouring hat functions overlap, second differences, and a slight pull to zero."""
+    identity = np.eye(warps.KNOTS, dtype=dtype)
+    overlap = (4 * identity + np.eye(warps.KNOTS, k=1) + np.eye(warps.KNOTS, k=-1)) / 6
+    slope, bend = np.diff(identity, 1, axis=0), np.diff(identity, 2, axis=0)
+    return [x.astype(dtype) for x in (overlap, bend, 0.003 * slope.T @ slope + 1e-6 * identity)]
 
 
 def _sums_at_knots(y: Array, terms: Array) -> Array:
     """(terms, axes, knots): each of the (n, terms), summed under each axis's hat functions."""
-    knots = np.arange(warps.KNOTS, dtype=y.dtype)
 
     def one_axis(y: Array) -> Array:
         cell, fraction, _ = warps.locate(y)
-        hats = jnp.maximum(1 - jnp.abs((cell.astype(y.dtype) + fraction)[None] - knots[:, None]), 0)
-        return matmul(hats, terms)
+        both = jnp.concatenate([terms * (1 - fraction[:, None]), terms * fraction[:, None]], 1)
+        sums = jnp.zeros((warps.KNOTS, both.shape[1]), y.dtype).at[cell].add(both, mode="promise_in_bounds", wrap_negative_indices=False)
+        left, right = jnp.split(sums, 2, axis=1)
+        return left + jnp.roll(right, 1, axis=0)
 
     return lax.map(one_axis, y).transpose(2, 0, 1)

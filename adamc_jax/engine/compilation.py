@@ -1,0 +1,80 @@
+"""Compiling in the background, and keeping the programs.
+
+The cache's key is the structure of the arguments, which holds what users' functions traced to. It
+is bounded, so a sweep over fresh functions keeps memory flat.
+"""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..backend import platform
+
+CACHED_PROGRAMS = 32
+SHARDED, SHARED = PartitionSpec("chains"), PartitionSpec()
+
+
+class Compiled:
+    """`function(*static, shared, sharded)` for arguments shaped like the examples.
+
+    With a mesh, each device gets a share of the leading axis of `sharded`, and of the outputs.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static: tuple[Any, ...],
+        shared: Any,
+        sharded: Any = (),
+        *,
+        mesh: Mesh | None = None,
+        hot: bool = True,
+    ) -> None:
+        leaves, structure = zip(*map(jax.tree.flatten, (shared, sharded)), strict=True)
+        shapes = tuple(tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in part) for part in leaves)
+        mode = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable
+        where = mesh or platform.device()
+        self._future = _compile(function, static, structure, shapes, where, hot, mode)
+
+    def wait(self) -> None:
+        self._future.result()
+
+    def __call__(self, shared: Any, sharded: Any = ()) -> Any:
+        return self._future.result()(tuple(jax.tree.leaves(shared)), tuple(jax.tree.leaves(sharded)))
+
+
+@functools.cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(platform.cores(), 2), thread_name_prefix="adamc")
+
+
+def in_background(function: Callable[..., Any], *args: Any) -> Future[Any]:
+    """Call `function` on another thread, under the settings that JAX keeps for this one."""
+    x64, device = jax.config.jax_enable_x64, platform.device()
+
+    def call() -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*args)
+
+    return _workers().submit(call)
+
+
+@functools.lru_cache(maxsize=CACHED_PROGRAMS)
+def _compile(
+    function: Any, static: Any, structure: Any, shapes: Any, where: Any, hot: bool, mode: Any
+) -> Future[Any]:
+    def program(shared: Any, sharded: Any) -> Any:
+        shared, sharded = structure[0].unflatten(shared), structure[1].unflatten(sharded)
+        return function(*static, shared, sharded) if shapes[1] else function(*static, shared)
+
+    mapped, placed = program, {}
+    if isinstance(where, Mesh):
+        specs = SHARED, SHARDED
+        mapped = jax.shard_map(program, mesh=where, in_specs=specs, out_specs=SHARDED, check_vma=False)
+        placed = {"in_shardings": tuple(NamedSharding(where, spec) for spec in specs)}
+    jitted = jax.jit(mapped, compiler_options=platform.compiler_options(hot), **placed)
+    return in_background(jitted.lower(*shapes).compile)
