@@ -115,7 +115,8 @@ def _summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool, x
         chain_stderr=ratio(xp.sqrt(chain.scatter * ratio(per_chain, per_chain - 1)), chain.weight),
         ess=ratio(typical**2, mean_square),
         pareto_k=pareto_index(peaks, samples, xp) if tail else xp.zeros_like(value),
-        top_share=ratio(excess**2, noise),
+        # Replicates absorb an outlier into their error bar, unless it sways the estimate itself.
+        top_share=ratio(excess**2, noise + (0 if sampling.independent else 0.01 * typical) ** 2),
         disagreement=disagreement * (sampling.independent and chains > 1),
         drift=drift,
         covariance=covariance,

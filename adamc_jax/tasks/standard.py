@@ -188,7 +188,7 @@ def _proposal(
             raise ValueError(f"theta0 has {earlier.dim} inputs and room for {earlier.components} components.")
         return earlier, earlier.as_theta(theta), None
     rotates = dim > planning.LARGEST_PLAIN
-    slots = (8 if rotates else 16) if components is None else checks.count("components", components, high=48)
+    slots = 20 if components is None else checks.count("components", components, high=48)
     mixture = WarpedMixture(dim, planning.leading_dimensions(dim, batch, posterior), slots, rotates)
     return mixture, mixture.default_theta(), None
 

@@ -27,7 +27,7 @@ NOMINAL, SHIFTED, PRODUCT, ROTATED, MIXTURE = range(len(PROPOSALS))
 SLOTS = 64
 """Shares are multiples of 1 / SLOTS, so that each component gets whole Sobol nets."""
 _PIECES = (8, 32)
-_HANDICAP = np.array([-1.5, -1.5, 0, 0, 0.5])
+_HANDICAP = np.array([-1.0, -0.7, 0, 0, -0.2])
 """Added to each kind's log variance: smooth weights gain more from a long run than a lap shows."""
 
 
@@ -58,7 +58,7 @@ def build(
 
     tolerance = jnp.where(kind == PRODUCT, jnp.inf, 0.02 if family.rotates else 0.003)
     prior = arrays.einsum("k,kij->ij", fitted.weight, fitted.covariance)
-    mean, covariance = gaussians.estimate(points[:lead], weight, ess, prior, tolerance)
+    mean, covariance, _ = gaussians.estimate(points[:lead], weight, ess, prior, tolerance)
     single = Gaussians(np.int32(1), nominal.shares, mean[None], covariance[None])
     chosen = arrays.select((kind == MIXTURE) & (fitted.count > 1), fitted, single)
 
@@ -80,7 +80,7 @@ def build(
     defensive = jnp.where(kind == SHIFTED, 0, purpose.defensive_slots).astype(weight.dtype)
     theta = nominal._replace(
         count=chosen.count,
-        shares=_whole_slots(shares, slot < chosen.count, SLOTS - defensive) / SLOTS,
+        shares=shares / jnp.sum(shares) * (1 - defensive / SLOTS),
         mean=chosen.mean,
         rotation=rotation,
         defensive_share=defensive / SLOTS,
@@ -96,14 +96,28 @@ def build(
     theta = arrays.select(kind == NOMINAL, nominal, arrays.select(blind | ~sound, searching, theta))
     rounds = jnp.where(purpose.exploring | blind | ~sound | (kind <= SHIFTED), 0, warp_fit.ROUNDS)
     rest = family.rest_log_density(theta, points)
-    theta, divergence = warp_fit.fit(theta, points[:lead], rest, target, rounds)
+    theta, divergence, log_q = warp_fit.fit(theta, points[:lead], rest, target, rounds)
     racing = purpose.defensive_slots == 1
+    defensive = jnp.where(racing & (rounds > 0), _best_defence(target, log_q, theta.spread), SLOTS * theta.defensive_share)
+    theta = theta._replace(
+        shares=_whole_slots(theta.shares, slot < theta.count, SLOTS - defensive) / SLOTS,
+        defensive_share=defensive / SLOTS,
+    )
     # The next fit needs points in the tails, so a proposal that only gathers them has flatter warps.
-    flattening = jnp.where(racing, 1, 1 - 0.7 / jnp.sqrt(3.0 + jnp.sum(theta.warped[0]).astype(ess.dtype)))
+    flattening = 1 - jnp.where(racing, jnp.minimum(2 * divergence, 0.25), 0.7) / ( jnp.sqrt(3.0 + jnp.sum(theta.warped[0]).astype(ess.dtype)))
     theta = theta._replace(warps=warps.from_heights(theta.warps.log_heights * flattening))
     # Where the fit is poor, the defensive points' noise costs little, and they are needed most.
     handover = jnp.where(divergence < 0.03, jnp.maximum(4 * divergence, 1 / 64), 0)
     return theta._replace(handover=jnp.where(racing, handover, 0)), divergence, pointless
+
+
+def _best_defence(target: Target, log_q: Array, spread: Array) -> Array:
+    """The defensive slots that minimise the variance, which is convex in them."""
+    slots = np.array([1, 2, 4, 8, 16], log_q.dtype)[:, None]
+    log_wide = normal_log_density(target.z / spread) - len(target.z) * jnp.log(spread)
+    own, wide = (jnp.exp(jnp.minimum(x - target.log_density, 30))[None] for x in (log_q, log_wide))
+    second_moment = matmul(1 / ((SLOTS - slots) * own + slots * wide + 1e-6), target.weight)
+    return jnp.asarray(slots[:, 0])[jnp.argmin(second_moment)]
 
 
 def _pointless(
@@ -129,7 +143,8 @@ def _widened(mean: Array, covariance: Array, event: bool) -> Array:
     if not event:
         return covariance
     outwards = mean / jnp.sqrt(jnp.sum(mean**2) + 0.01)
-    lacking = jnp.maximum(1 - jnp.sum(outwards * matmul(covariance, outwards)), 0)
+    variance = jnp.sum(outwards * matmul(covariance, outwards))
+    lacking = jnp.clip(1 - variance, 0, 15 * variance)
     return covariance + lacking * outwards[:, None] * outwards[None]
 
 

@@ -16,6 +16,7 @@ from .history import Target, resample
 FITTED_POINTS = 1024
 EM_ITERATIONS = 6
 MOST_MOVES = 12
+SCOUTING_STEPS = 4
 LEAST_GAIN = 0.015
 """In nats. A component must earn this, because splitting Sobol points has a cost."""
 _REFIT, _REMOVE, _SPLIT = 0, 1, 2
@@ -43,8 +44,8 @@ class _Fit(NamedTuple):
     logs: Array
     """(components, points): log (weight * density)."""
     total: Array
-    ess: Array
-    """Of each component's points."""
+    overfit: Array
+    """What each component's likelihood gains by chance, for each unit of its weight."""
 
 
 def standard(slots: int, dim: int) -> Gaussians:
@@ -61,8 +62,8 @@ def is_idle(mean: Array, variance: Array, ess: Array, centre: Any = 0.0, unit: A
 
 def estimate(
     x: Array, weight: Array, ess: Array, prior: Array, tolerance: Any
-) -> tuple[Array, Array]:
-    """The mean and covariance of weighted columns, without the noise that would cost variance.
+) -> tuple[Array, Array, Array]:
+    """The mean and covariance of weighted columns, and how many numbers they took to fit.
 
     A few points' worth of `prior` keeps the covariance from collapsing. Correlations go unless
     they gain more than their noise, plus `tolerance` nats. Idle axes then go back to N(0, 1).
@@ -71,16 +72,17 @@ def estimate(
     mean = matmul(x, weight)
     centred = x - mean[:, None]
     pull = (2 + dim / 2) / (ess + 2 + dim / 2)
-    covariance = (1 - pull) * matmul(centred * weight[None], centred.T) + pull * prior
+    covariance = (1 - pull**2) * matmul(centred * weight[None], centred.T) + pull * prior
     variance = jnp.sum(jnp.where(identity, covariance, 0), 0)
     variance = variance * (1 + 16 * dim * jnp.finfo(x.dtype).eps) + 1e-30
     covariance = jnp.where(identity, variance[None], covariance)
     root = lax.linalg.cholesky(covariance, symmetrize_input=False)
     gain = jnp.sum(jnp.where(identity, jnp.log(jnp.sqrt(variance)[None] / jnp.abs(root)), 0))
     correlated = gain > (0.4 * dim * (dim - 1) + 2) / ess + tolerance
-    idle = is_idle(mean, variance, ess) & ~correlated
+    idle = is_idle(mean, variance, ess) & ~correlated & (ess * dim > 200)
     diagonal = jnp.where(identity, jnp.where(idle, 1, variance)[None], 0)
-    return jnp.where(idle, 0, mean), jnp.where(correlated, covariance, diagonal)
+    fitted = jnp.where(correlated, dim * (dim + 3) / 2, jnp.sum(jnp.where(idle, 0.5, 2))).astype(x.dtype)
+    return jnp.where(idle, 0, mean), jnp.where(correlated, covariance, diagonal), fitted
 
 
 def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, final: Array, active: Array) -> Gaussians:
@@ -97,7 +99,8 @@ def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, final: 
         likelihood = jnp.sum(jnp.where(weight > 0, weight * fit.total, 0))
         # Akaike's penalty, component by component, so that a light one pays little.
         mass = fit.gaussians.weight
-        overfit = 1.2 * (1 + dim * (dim + 3) / 2) * mass / jnp.maximum(fit.ess, 1)
+        # It is capped, because even one point far from all the others deserves a closer look.
+        overfit = mass * jnp.minimum(1.2 * fit.overfit, jnp.where(turn <= SCOUTING_STEPS, 0, 4) + dim / 4)
         # Before the final level, a light component may be a mode that is yet to grow.
         upkeep = jnp.where(final, 1.5 * mass + 1e-4 * (mass > 0), 0.3 * mass)
         return likelihood - jnp.sum(overfit + jnp.minimum(upkeep, LEAST_GAIN))
@@ -111,7 +114,8 @@ def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, final: 
         trial_worth = worth(trial)
         better = possible & (trial_worth > best)
         fit, best = arrays.select(better, (trial, trial_worth), (fit, best))
-        return move + 1, jnp.where(better, jnp.maximum(move, 1), last_success), fit, best
+        again = better & (move == _REMOVE)
+        return move + 1 - again.astype(np.int32), jnp.where(better, jnp.maximum(move, 1), last_success), fit, best
 
     def worthwhile(carry: Any) -> Array:
         return active & (carry[0] < (MOST_MOVES if slots > 1 else 1)) & (carry[0] <= carry[1] + 2)
@@ -127,24 +131,24 @@ def _em(start: Gaussians, points: _Points, possible: Array) -> _Fit:
 
     def sweep(iteration: Array, old: _Fit) -> _Fit:
         def refit(k: Array, carry: Any) -> Any:
-            gaussians, logs, sizes = carry
+            gaussians, logs, overfit = carry
             share = jnp.exp(old.logs[k] - old.total)
             mass = jnp.sum(share * points.weight) + 1e-12
             ess = mass**2 / (jnp.sum(share**2 * points.noise) + mass * 1e-9)
-            fitted = estimate(points.x, share * points.weight / mass, ess, start.covariance[k], 0.003)
+            *fitted, size = estimate(points.x, share * points.weight / mass, ess, start.covariance[k], 0.003)
             new = arrays.select(iteration == 0, arrays.take(start[1:], k), (mass, *fitted))
             root = lax.linalg.cholesky(new[2], symmetrize_input=False)
             inverse = solve_triangular(root, np.eye(dim, dtype=root.dtype), lower=True)
             row = normal_log_density(matmul(inverse, points.x - new[1][:, None]))
             row += jnp.log(new[0]) - jnp.sum(jnp.log(jnp.diagonal(root)))
             fields = (field.at[k].set(x) for field, x in zip(gaussians[1:], new, strict=True))
-            return Gaussians(start.count, *fields), logs.at[k].set(row), sizes.at[k].set(ess)
+            return Gaussians(start.count, *fields), logs.at[k].set(row), overfit.at[k].set((1 + size) / jnp.maximum(ess, 1))
 
-        gaussians, logs, sizes = lax.fori_loop(
-            0, start.count, refit, (old.gaussians, jnp.full_like(old.logs, -jnp.inf), old.ess)
+        gaussians, logs, overfit = lax.fori_loop(
+            0, start.count, refit, (old.gaussians, jnp.full_like(old.logs, -jnp.inf), old.overfit)
         )
         peak = logs.max(0)
-        return _Fit(gaussians, logs, peak + jnp.log(jnp.exp(logs - peak[None]).sum(0)), sizes)
+        return _Fit(gaussians, logs, peak + jnp.log(jnp.exp(logs - peak[None]).sum(0)), overfit)
 
     sweeps = jnp.where(possible, jnp.where(start.count > 1, 1 + EM_ITERATIONS, 2), 0)
     logs = jnp.zeros((len(start.weight), len(points.weight)), points.weight.dtype)

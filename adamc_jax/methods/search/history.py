@@ -14,9 +14,8 @@ from jax import Array
 from ... import arrays
 
 BATCHES = 6
-KEPT_SHARES = (0.3, 0.08)
-"""A new level leaves this share of a batch effective, or half of what the old level did. The
-first holds early on, when modes part and are easily lost, and the second when time runs short."""
+LEAST_KEPT = 0.08
+LONGEST_STALL = 2
 _CANDIDATES = 24
 
 
@@ -70,11 +69,13 @@ def _ess(weights: Array) -> Array:
     return weights.sum(1) ** 2 / jnp.maximum((weights**2).sum(1), 1e-30)
 
 
-def next_level(score: Array, log_ratio: Array, level: Array, event: bool, elapsed: Array) -> Array:
-    """The highest level that the newest batch can support.
+def next_level(
+    score: Array, log_ratio: Array, level: Array, event: bool, kept: Array, may_stall: Array
+) -> Array:
+    """The highest level that leaves the share `kept` of the newest batch effective.
 
-    `elapsed` is the share of the search's longest allowed time that has gone. While there is
-    time, a level at which the batch is already poor stays.
+    Half of what the old level left will do as well. If that was next to nothing, and `may_stall`,
+    the level stays while the proposal catches up.
     """
     size, ranked = len(score), jnp.sort(score, descending=True, stable=False)
     if event:
@@ -87,14 +88,13 @@ def next_level(score: Array, log_ratio: Array, level: Array, event: bool, elapse
     candidates = jnp.minimum(jnp.where(candidates > level, candidates, level), final_level(event))
     levels = jnp.concatenate([level[None], candidates, jnp.full_like(level, final_level(event))[None]])
     ess = _ess(_relative(_log_weights(score[None], log_ratio[None], levels[:, None], event)))
-    kept = size * jnp.maximum(KEPT_SHARES[0] - elapsed, KEPT_SHARES[1])
-    wanted = jnp.minimum(jnp.maximum(kept, 16), ess[0] / 2)
-    allowed = (ess >= wanted) & (ess[0] > 0) & ((ess[0] >= 0.03 * size + 4) | (elapsed > 0.7))
+    wanted = jnp.minimum(jnp.maximum(jnp.maximum(kept, LEAST_KEPT) * size, 12), ess[0] / 2)
+    allowed = (ess >= wanted) & (ess[0] > 0) & ((ess[0] >= 0.03 * size + 4) | ~may_stall)
     best = jnp.max(jnp.where(allowed, levels, level))
     if event:
         # Where g takes few values, the next one up may be rarer than `wanted` allows.
         above = jnp.min(jnp.where(score > level, score, jnp.inf))
-        stuck = (best == level) & (above < jnp.inf) & (ess[0] >= KEPT_SHARES[1] * size)
+        stuck = (best == level) & (above < jnp.inf) & (ess[0] >= LEAST_KEPT * size)
         best = jnp.where(stuck, jnp.minimum(above, 0), best)
     return best
 

@@ -23,7 +23,7 @@ from .candidates import MIXTURE, Purpose, Race
 from .gaussians import Gaussians
 from .history import History, Target
 
-EXPLORING_SLOTS = 8
+EXPLORING_SLOTS = 12
 DEFENSIVE_SLOTS = 1
 """Of 64, in the final proposal."""
 
@@ -42,6 +42,7 @@ class Memory(NamedTuple):
     history: History
     batch_ess: Any
     level: Any
+    stalled: Any
     reached_at: Any
     """The step at which the level became final, or infinity."""
     gaussians: Gaussians
@@ -96,6 +97,7 @@ class Search(Method):
             history=history.empty(dim, self.batch),
             batch_ess=full(0, history.BATCHES),
             level=full(-np.inf if self.event else 0),
+            stalled=full(0),
             reached_at=full(np.inf),
             gaussians=gaussians.standard(components, lead),
             sketch=arrays.zeros_like(theta.rotation.left),
@@ -180,14 +182,18 @@ class Search(Method):
             memory.history,
             History(batch.x, score, log_ratio, batch.log_q),
         )
-        elapsed = batch.number / self.schedule.most
-        level = history.next_level(score, log_ratio, memory.level, self.event, elapsed)
+        # Levels rise gently at first, when modes part and are easily lost, and then as time allows.
+        n, most = batch.number, self.schedule.most
+        share = jnp.maximum(0.3 - n / most, jnp.where(most >= 40, 0.7 - 0.1 * n, 0))
+        may_stall = memory.stalled < history.LONGEST_STALL
+        level = history.next_level(score, log_ratio, memory.level, self.event, share, may_stall)
         reached = jnp.where(level == history.final_level(self.event), batch.number, jnp.inf)
         target = history.weigh(kept, level, self.event)
         memory = memory._replace(
             history=kept,
             batch_ess=target.batch_ess,
             level=level,
+            stalled=jnp.where(level > memory.level, 0, memory.stalled + 1),
             reached_at=jnp.minimum(memory.reached_at, reached),
         )
         return memory, target, score

@@ -30,12 +30,12 @@ _LARGEST_LOG_RATIO = 8.0
 
 def fit(
     theta: Proposal, lead: Array, rest_log_density: Any, target: Target, rounds: Array
-) -> tuple[Proposal, Array]:
-    """`theta` with warps, and its chi-square divergence from the target. `lead` is (lead, n)."""
+) -> tuple[Proposal, Array, Array]:
+    """`theta` with warps, its chi-square divergence, and its adapted part's log density."""
     slots, size = len(theta.shares), lead.shape[1]
 
     def one_round(index: Array, carry: Any) -> Any:
-        theta, _, logs, y = carry
+        theta, _, _, logs, y = carry
 
         def evaluate(k: Array, carry: Any) -> Any:
             logs, y = component_log_density(theta, k, lead)
@@ -60,10 +60,10 @@ def fit(
             )
 
         theta = lax.fori_loop(0, jnp.where(index < rounds, theta.count, 0), refit, theta)
-        return theta, jnp.sum(mass * (ratio - 1) ** 2), logs, y
+        return theta, jnp.sum(mass * (ratio - 1) ** 2), log_q, logs, y
 
-    blank = (jnp.zeros(shape, lead.dtype) for shape in ((), (slots, size), (slots, *lead.shape)))
-    return lax.fori_loop(0, rounds + 1, one_round, (theta, *blank))[:2]
+    blank = (jnp.zeros(shape, lead.dtype) for shape in ((), size, (slots, size), (slots, *lead.shape)))
+    return lax.fori_loop(0, rounds + 1, one_round, (theta, *blank))[:3]
 
 
 def _reshaped(
