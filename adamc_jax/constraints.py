@@ -12,7 +12,7 @@ from jax import Array
 
 from . import arrays, checks
 from .arrays import Tree
-from .backend import linalg
+from .backend import floats, linalg
 from .parts import Part
 
 __all__ = ["Ball", "Box", "Constraint", "Simplex", "Spectral", "project"]
@@ -44,7 +44,7 @@ class Box(_Interval):
     """low <= theta <= high, entry by entry. Bounds are numbers or arrays, and may be infinite."""
 
     def project(self, theta: Tree) -> Tree:
-        return jax.tree.map(lambda leaf: jnp.clip(leaf, self.low, self.high), theta)
+        return jax.tree.map(lambda leaf: floats.clip(leaf, self.low, self.high), theta)
 
 
 class Spectral(_Interval):

@@ -67,12 +67,9 @@ class Traced(Part):
         program, returned = _trace(name, call, self.args, examples)
         jaxpr, constants = jaxprs.open_up(program)
         self.constants = [_as_array(constant) for constant in constants]
-        self.literals = [
-            np.asarray(atom.val, atom.aval.dtype)
-            for equation in jaxpr.eqns
-            for atom in equation.invars
-            if _is_lifted(equation, atom)
-        ]
+        lifted = [a for eqn in jaxpr.eqns for a in eqn.invars if _is_lifted(eqn, a)]
+        # One array, because each input of a program costs time at every call.
+        self.literals = np.array([atom.val for atom in lifted], arrays.real())
         self.program = Program(jaxpr, returned)
 
     @property
@@ -81,7 +78,7 @@ class Traced(Part):
         return self.program.returned
 
     def __call__(self, *inputs: Any) -> Any:
-        literals = iter(self.literals)
+        literals = (self.literals[i] for i in range(len(self.literals)))
 
         def apply(equation: Any, operands: list[Any]) -> list[Any]:
             pairs = zip(equation.invars, operands, strict=True)
@@ -136,7 +133,7 @@ def _is_lifted(equation: Any, atom: Any) -> bool:
     return (
         isinstance(atom, Literal)
         and equation.primitive.name in _TAKES_ANY_CONSTANT
-        and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+        and atom.aval.dtype == arrays.real()
     )
 
 

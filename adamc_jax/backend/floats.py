@@ -35,7 +35,7 @@ def power_of_two(exponent: Array) -> Array:
 
 
 def _series(coefficients: Sequence[float], x: Array) -> Array:
-    terms = coefficients if x.dtype == np.float64 else coefficients[:5]
+    terms = coefficients if x.dtype == np.float64 else coefficients[:6]
     total: Any = terms[-1]
     for term in terms[-2::-1]:
         total = total * x + term
@@ -50,9 +50,12 @@ def log(x: Array) -> Array:
     return exponent * math.log(2) + ratio * _series(atanh, ratio * ratio)
 
 
-def cos_sin(angle: Array) -> tuple[Array, Array]:
-    """The cosine and sine of an angle within pi / 4 of zero."""
-    square = angle * angle
-    cos = _series([(-1) ** k / math.factorial(2 * k) for k in range(9)], square)
-    sin = _series([(-1) ** k / math.factorial(2 * k + 1) for k in range(8)], square)
-    return cos, angle * sin
+def sin(angle: Array) -> Array:
+    """The sine of an angle within pi / 2 of zero."""
+    terms = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)]
+    return angle * _series(terms, angle * angle)
+
+
+def clip(x: Array, low: Any, high: Any) -> Array:
+    """`jnp.clip` by two comparisons, which cost less than XLA's minimum and maximum."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))

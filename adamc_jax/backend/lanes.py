@@ -8,7 +8,6 @@ Any operation without a rule goes to `jax.vmap`.
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -25,14 +24,12 @@ _ELEMENTWISE = frozenset(
     "shift_right_logical sign sin sqrt square sub tan tanh xor".split()
 )
 _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
-    "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
     "reduce_max": lax.max,
     "reduce_min": lax.min,
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_LONGEST_UNROLLED = 12
 
 
 class _Mapped(NamedTuple):
@@ -111,7 +108,7 @@ def _with_lanes_last(equation: Any, operands: list[Any], width: int) -> Array | 
         return jaxprs.bind(equation, *[_spread(x, width) for x in operands])[0]
     if name == "cumsum" and not params["reverse"]:
         return sums.running_sum(operand(), params["axis"])
-    if name in _REDUCTIONS:
+    if name in _REDUCTIONS or name == "reduce_sum":
         return _reduce(name, operand(), params["axes"])
     if name == "dot_general":
         return _product(equation, operands, width)
@@ -120,14 +117,11 @@ def _with_lanes_last(equation: Any, operands: list[Any], width: int) -> Array | 
 
 def _reduce(name: str, array: Array, axes: Sequence[int]) -> Array | None:
     lengths = [array.shape[axis] for axis in axes]
-    if 0 in lengths or (name != "reduce_sum" and max(lengths, default=0) > _LONGEST_UNROLLED):
+    if 0 in lengths or (name != "reduce_sum" and max(lengths, default=0) > sums.LONGEST_UNROLLED):
         return None
     for axis in sorted(axes, reverse=True):
-        if array.shape[axis] > _LONGEST_UNROLLED:
-            array = sums.total(array, axis)
-        else:
-            rows = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
-            array = functools.reduce(_REDUCTIONS[name], rows)
+        summed = name == "reduce_sum"
+        array = sums.total(array, axis) if summed else sums.unrolled(_REDUCTIONS[name], array, axis)
     return array
 
 
@@ -140,7 +134,7 @@ def _product(equation: Any, operands: list[Any], width: int) -> Array | None:
         return None
     length = math.prod(left.shape[axis] for axis in left_axes)
     inner = result.ndim == 0 and all(isinstance(operand, _Mapped) for operand in operands)
-    if result.dtype.kind != "f" or not (inner or length <= _LONGEST_UNROLLED // 2):
+    if result.dtype.kind != "f" or not (inner or length <= sums.LONGEST_UNROLLED // 2):
         return None
     factors = []
     for operand, summed, first in zip(
@@ -150,4 +144,4 @@ def _product(equation: Any, operands: list[Any], width: int) -> Array | None:
         array = jnp.moveaxis(array, summed[0], 0) if summed else array[None]
         kept = (0, *range(1 + first, first + array.ndim - 1), result.ndim + 1)
         factors.append(lax.broadcast_in_dim(array, (length, *result.shape, width), kept))
-    return _reduce("reduce_sum", operator.mul(*factors), [0])
+    return _reduce("reduce_sum", factors[0] * factors[1], [0])

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-CACHED_NUMBERS = 2**13
+CACHED_NUMBERS = 9000
 """Numbers in one step's points that a CPU core keeps in cache, with their temporaries."""
-WIDEST_BLOCK = 512
+WIDEST_BLOCK = 64
 SIMD_WIDTH = 8
 
 
@@ -40,7 +40,7 @@ def block_width(chains: int, batch: int, numbers_per_step: int) -> int:
         widest = min(CACHED_NUMBERS // numbers_per_step, WIDEST_BLOCK, max(chains // 8, 1))
         if batch >= 4 * SIMD_WIDTH and widest < 2 * SIMD_WIDTH:
             return 1
-        widest = max(widest, 2 * SIMD_WIDTH)
+        widest = max(widest // SIMD_WIDTH, 2) * SIMD_WIDTH
     else:
         widest = max(min(2**26 // numbers_per_step, -(-chains // jax.device_count())), 1)
     width = -(-chains // -(-chains // widest))
@@ -66,6 +66,8 @@ def compiler_options(hot: bool) -> dict[str, Any]:
     """Options for our own programs only. One that this XLA does not know is left out."""
     # XLA uses half of an AVX-512 register unless it is told otherwise.
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    # Its YNNPACK fusions hand tiny sums to other threads, which are busy with other chains.
+    wanted["xla_cpu_experimental_ynn_fusion_type"] = ""
     wanted.update(eval(os.environ.get("HOT" if hot else "COLD", "{}")))
     return {k: v for k, v in wanted.items() if _accepts(k, v)} if on_cpu() else {}
 

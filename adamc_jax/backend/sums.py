@@ -1,19 +1,44 @@
-"""Long sums over an axis that is not the last, which XLA's CPU backend does slowly."""
+"""Sums down the rows of an array whose last axis is wide.
 
-import jax
+XLA's CPU backend turns `cumsum` and such sums into windowed reductions, which it does not
+vectorise. A short `scan` over the rows compiles to one tight loop, several times faster.
+"""
+
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import platform
 
-def total(array: Array, axis: int) -> Array:
-    return jnp.sum(array, axis, dtype=array.dtype)
+LONGEST_UNROLLED = 12
+_LONGEST_SCANNED = 512
+"""A longer sum is left to XLA, whose tree of partial sums keeps more digits."""
+
+
+def _is_scanned(array: Array, axis: int) -> bool:
+    return platform.on_cpu() and 0 < array.shape[axis] <= _LONGEST_SCANNED
+
+
+def unrolled(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
+    """A short reduction as plain arithmetic, which fuses with its neighbours."""
+    rows = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
+    return functools.reduce(combine, rows)
+
+
+def total(array: Array, axis: int = 0) -> Array:
+    if 0 < array.shape[axis] <= LONGEST_UNROLLED:
+        return unrolled(lax.add, array, axis)
+    if not _is_scanned(array, axis):
+        return jnp.sum(array, axis, dtype=array.dtype)
+    rows = jnp.moveaxis(array, axis, 0)
+    return lax.scan(lambda total, row: (total + row, None), jnp.zeros_like(rows[0]), rows)[0]
 
 
 def running_sum(array: Array, axis: int) -> Array:
-    return lax.cumsum(array, axis)
-
-
-def column_sums(matrix: Array) -> Array:
-    if len(matrix) > 12:
-        return total(matrix, 0)
-    return sum((matrix[i] for i in range(1, len(matrix))), matrix[0])
+    if not _is_scanned(array, axis):
+        return lax.cumsum(array, axis)
+    rows = jnp.moveaxis(array, axis, 0)
+    _, sums = lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)
+    return jnp.moveaxis(sums, 0, axis)

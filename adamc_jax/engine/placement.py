@@ -84,7 +84,7 @@ class Runner:
 
     def _place(self, tree: Tree, spec: PartitionSpec) -> Tree:
         if self._mesh is None:
-            return jax.device_put(tree, platform.device()) if tree is self.estimator else tree
+            return jax.tree.map(_on_this_device, tree)
         sharding = NamedSharding(self._mesh, spec)
         return jax.tree.map(
             lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
@@ -125,6 +125,12 @@ class SplitRunner(Runner):
             theta, memory = self._update((self._parts, theta, memory, batch))
             state, taken = state._replace(theta=_as_one_chain(theta)), taken + 1
         return state._replace(memory=_as_one_chain(memory)), taken
+
+
+def _on_this_device(leaf: Any) -> Any:
+    # Passing a small NumPy array with each call is cheaper than moving it once.
+    small = isinstance(leaf, np.ndarray | np.generic) and (leaf.size < 4096 or platform.on_cpu())
+    return leaf if small else jax.device_put(leaf, platform.device())
 
 
 def _as_one_chain(tree: Tree) -> Tree:

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from .. import arrays
 from ..arrays import Tree, matmul
+from ..backend import sums
 from ..backend.fusion import once
-from ..backend.sums import column_sums
 from ..noise import Draws, Needs
 from ..noise.sobol import normal_quantile
 from . import warps
@@ -185,7 +185,7 @@ def _effective_log_density(
 
 def normal_log_density(points: Array) -> Array:
     """Of standard normal columns."""
-    return -0.5 * (column_sums(points * points) + len(points) * LOG_TWO_PI)
+    return -0.5 * (sums.total(points * points) + len(points) * LOG_TWO_PI)
 
 
 def component_log_density(theta: Proposal, k: Array, lead: Array) -> tuple[Array, Array]:

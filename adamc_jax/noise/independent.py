@@ -30,9 +30,9 @@ class Independent(Noise):
 
         draws = Draws()
         if needs.normals:
-            polar = once(lambda: polar_uniforms(*bits(0, pairs)), steps[0])
-            halves = once(lambda: box_muller(polar), steps[0])
-            draws = draws._replace(normal=by_point(jnp.concatenate(halves, 1), needs.normals))
+            words = once(lambda: _packed(*bits(0, pairs)), steps[0])
+            normal = once(lambda: box_muller(*_unpacked(words)), steps[0]).reshape(len(steps), 2 * pairs, -1)
+            draws = draws._replace(normal=by_point(normal, needs.normals))
         if needs.uniforms:
             uniform = once(lambda: open_uniform(*bits(pairs, uniforms)), steps[0])
             draws = draws._replace(uniform=by_point(uniform, needs.uniforms))
@@ -42,25 +42,29 @@ class Independent(Noise):
         return draws
 
 
-def polar_uniforms(high: Array, low: Array) -> Array:
-    """40 bits for a radius and 24 for an angle, as one complex array so that one kernel makes both.
+def _packed(high: Array, low: Array) -> Array:
+    """Both words in one array, or XLA would run the generator once for each."""
+    if arrays.real() == np.float64:
+        return high.astype(np.uint64) << 32 | low.astype(np.uint64)
+    return lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in (high, low)))
 
-    The radius reaches 7.54, beyond which a pair of normals has a probability of 5e-13.
+
+def _unpacked(words: Array) -> Words:
+    if words.dtype == np.uint64:
+        return (words >> 32).astype(np.uint32), words.astype(np.uint32)
+    return tuple(lax.bitcast_convert_type(part, np.uint32) for part in (words.real, words.imag))
+
+
+def box_muller(high: Array, low: Array) -> Array:
+    """Two independent standard normals (Box and Muller, 1958), on a new second axis.
+
+    40 bits make the radius and 24 the angle. The radius reaches 7.54, beyond which a pair of
+    normals has a probability of 5e-13.
     """
-    dtype = arrays.real()
+    dtype, turn = arrays.real(), lax.bitcast_convert_type(low, np.int32)[:, None]
     last_byte = (low & np.uint32(0xFF)).astype(np.int32).astype(dtype)
-    radius = high.astype(dtype) * 2.0**-32 + (last_byte + 0.5) * 2.0**-40
-    return lax.complex(radius, (low >> 8).astype(np.int32).astype(dtype))
-
-
-def box_muller(polar: Array) -> tuple[Array, Array]:
-    """Two independent standard normals (Box and Muller, 1958)."""
-    turn = polar.imag.astype(np.int32)
-    # 22 bits give an angle in the first quadrant, measured from its diagonal; 2 give the signs.
-    offset = ((turn >> 2) - 2**21).astype(polar.real.dtype) + 0.5
-    cos, sin = floats.cos_sin(offset * (math.pi / 2 / 2**22))
-    radius = lax.sqrt(-floats.log(polar.real))
-    return (
-        jnp.where(turn & 1 == 0, radius, -radius) * (cos + sin),
-        jnp.where(turn & 2 == 0, radius, -radius) * (cos - sin),
-    )
+    radius = lax.sqrt(-2 * floats.log(high.astype(dtype) * 2.0**-32 + (last_byte + 0.5) * 2.0**-40))
+    # The second is a quarter turn on. Reflected into (-pi/2, pi/2), both need the same series.
+    turn += np.array([0, 2**30], np.int32).reshape(1, 2, *[1] * (low.ndim - 1))
+    turn = jnp.where((turn ^ (turn << 1)) < 0, turn ^ np.int32(2**31 - 1), turn)
+    return radius[:, None] * floats.sin(((turn >> 8).astype(dtype) + 0.5) * (2 * math.pi / 2**24))

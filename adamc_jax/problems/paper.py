@@ -22,7 +22,8 @@ _ASIAN_ANSWERS = {50: (4.02243, 3.743), 70: (0.180743, 0.02745)}
 def quadrilateral() -> Problem:
     """The area of a quadrilateral, with Gaussian proposals in the paper's set.
 
-    The paper gives no C. Its method here has C = 0.5, and starts from m = 0 and S = I.
+    The paper gives no C and no start. Here C = 1, and the first proposal covers the unit square:
+    from S = I, the paper's method soon jumps into a corner of the set, and stays.
     """
 
     def inside(x: Array) -> Array:
@@ -36,7 +37,8 @@ def quadrilateral() -> Problem:
         log_density=lambda x: np.float32(0),
         family=Gaussian(2),
         constraint=(Box(0, 25), Spectral(1, 50)),
-        paper_method=ProjectedSGD(0.5),
+        theta0=(np.array([5.0, 5.0]), 10 * np.eye(2)),
+        paper_method=ProjectedSGD(1.0),
         truth=0.16,
         optimal_variance=0.054069,
     )

@@ -1,0 +1,53 @@
+"""Timing and printing."""
+
+import platform
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+
+import adamc_jax as am
+
+
+def set_up(x64=True):
+    jax.config.update("jax_enable_x64", x64)
+    warnings.simplefilter("ignore", am.ReliabilityWarning)
+    precision = "float64" if x64 else "float32"
+    device = jax.devices()[0].device_kind
+    print(f"\nJAX {jax.__version__}, Python {platform.python_version()}, {precision}, {device}\n")
+
+
+def seconds(call):
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def side_by_side(*calls, repeats=5):
+    """Each call's (first, best warm) seconds. They take turns, so that noise hits all alike."""
+    first = [seconds(call) for call in calls]
+    warm = np.min([[seconds(call) for call in calls] for _ in range(repeats)], axis=0)
+    return list(zip(first, warm, strict=True))
+
+
+def in_new_process(module, *arguments):
+    """The last line that `python -m module` prints."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1]
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values))))
