@@ -1,6 +1,9 @@
-"""Convex adaptive Monte Carlo (Ryu and Boyd) in JAX."""
+"""Convex adaptive Monte Carlo (Ryu and Boyd) in JAX.
 
-from . import constraints, families, methods, problems
+The public names are those in `__all__`, here and in the modules that it lists.
+"""
+
+from . import constraints, families, methods, plot, problems, theory
 from .engine.controls import ControlVariates
 from .errors import NonFiniteError, ReliabilityWarning, StorageError
 from .families.check import check_family
@@ -11,8 +14,39 @@ from .inputs.standard_normal import StandardNormal
 from .results.merging import merge
 from .results.result import Result
 from .results.storage import load
+from .study import Study, variance_study
 from .tasks.calls import evidence, expectation, integrate, probability
 from .tasks.run import run
 from .tasks.stepping import init, step
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ControlVariates",
+    "ExponentialFamily",
+    "GaussianCopula",
+    "NonFiniteError",
+    "ReliabilityWarning",
+    "Result",
+    "StandardNormal",
+    "StorageError",
+    "Study",
+    "blackbox",
+    "check_family",
+    "constraints",
+    "evidence",
+    "expectation",
+    "families",
+    "init",
+    "integrate",
+    "load",
+    "merge",
+    "methods",
+    "plot",
+    "probability",
+    "problems",
+    "run",
+    "step",
+    "theory",
+    "variance_study",
+]

@@ -67,6 +67,24 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def row(tree: Tree, index: Any) -> Tree:
+    """`take` at a traced index that is known to be in range, which spares XLA its checks."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False),
+        tree,
+    )
+
+
+def with_row(tree: Tree, index: Any, new: Tree) -> Tree:
+    return jax.tree.map(
+        lambda leaf, x: lax.dynamic_update_index_in_dim(
+            leaf, x, index, 0, allow_negative_indices=False
+        ),
+        tree,
+        new,
+    )
+
+
 def repeat(tree: Tree, copies: int) -> Tree:
     """Every leaf with a new leading axis of length `copies`."""
     xp = jnp if is_traced(tree) else np

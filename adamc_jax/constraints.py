@@ -15,7 +15,7 @@ from .arrays import Tree
 from .backend import floats, linalg
 from .parts import Part
 
-__all__ = ["Ball", "Box", "Constraint", "Simplex", "Spectral", "project"]
+__all__ = ["Ball", "Box", "Constraint", "Simplex", "Spectral"]
 
 
 class Constraint(Part):

@@ -36,7 +36,9 @@ def side_by_side(*calls, repeats=5):
 def in_new_process(module, *arguments):
     """The last line that `python -m module` prints."""
     command = [sys.executable, "-m", module, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[
+        -1
+    ]
 
 
 def row(*cells):

@@ -14,6 +14,19 @@ CACHED_NUMBERS = 9000
 WIDEST_BLOCK = 64
 SIMD_WIDTH = 8
 
+_OPTIONS: dict[str, Any] = {
+    # XLA uses half of an AVX-512 register unless it is told otherwise.
+    "xla_cpu_prefer_vector_width": 512,
+    # These two hand small sums and products to other threads, which are busy with other chains.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+_QUICK_TO_COMPILE = {
+    # One kernel for each sum, in place of three.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_backend_optimization_level": 1,
+}
+
 
 def device() -> Any:
     """The device that JAX would use."""
@@ -64,11 +77,7 @@ def _accepts(option: str, value: Any) -> bool:
 
 def compiler_options(hot: bool) -> dict[str, Any]:
     """Options for our own programs only. One that this XLA does not know is left out."""
-    # XLA uses half of an AVX-512 register unless it is told otherwise.
-    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    # Its YNNPACK fusions hand tiny sums to other threads, which are busy with other chains.
-    wanted["xla_cpu_experimental_ynn_fusion_type"] = ""
-    wanted.update(eval(os.environ.get("HOT" if hot else "COLD", "{}")))
+    wanted = _OPTIONS if hot else _OPTIONS | _QUICK_TO_COMPILE
     return {k: v for k, v in wanted.items() if _accepts(k, v)} if on_cpu() else {}
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..arrays import matmul
 from . import platform
 
 LONGEST_UNROLLED = 12
@@ -42,3 +43,10 @@ def running_sum(array: Array, axis: int) -> Array:
     rows = jnp.moveaxis(array, axis, 0)
     _, sums = lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)
     return jnp.moveaxis(sums, 0, axis)
+
+
+def times_columns(matrix: Array, columns: Array) -> Array:
+    """matrix @ columns. A small one is plain arithmetic, which fuses and needs no library call."""
+    if len(columns) > LONGEST_UNROLLED:
+        return matmul(matrix, columns)
+    return unrolled(lax.add, matrix[:, :, None] * columns[None], 1)

@@ -35,7 +35,9 @@ class Compiled:
         hot: bool = True,
     ) -> None:
         leaves, structure = zip(*map(jax.tree.flatten, (shared, sharded)), strict=True)
-        shapes = tuple(tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in part) for part in leaves)
+        shapes = tuple(
+            tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in part) for part in leaves
+        )
         mode = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable
         where = mesh or platform.device()
         self._future = _compile(function, static, structure, shapes, where, hot, mode)
@@ -44,7 +46,9 @@ class Compiled:
         self._future.result()
 
     def __call__(self, shared: Any, sharded: Any = ()) -> Any:
-        return self._future.result()(tuple(jax.tree.leaves(shared)), tuple(jax.tree.leaves(sharded)))
+        return self._future.result()(
+            tuple(jax.tree.leaves(shared)), tuple(jax.tree.leaves(sharded))
+        )
 
 
 @functools.cache
@@ -74,7 +78,9 @@ def _compile(
     mapped, placed = program, {}
     if isinstance(where, Mesh):
         specs = SHARED, SHARDED
-        mapped = jax.shard_map(program, mesh=where, in_specs=specs, out_specs=SHARDED, check_vma=False)
+        mapped = jax.shard_map(
+            program, mesh=where, in_specs=specs, out_specs=SHARDED, check_vma=False
+        )
         placed = {"in_shardings": tuple(NamedSharding(where, spec) for spec in specs)}
     jitted = jax.jit(mapped, compiler_options=platform.compiler_options(hot), **placed)
     return in_background(jitted.lower(*shapes).compile)

@@ -42,7 +42,11 @@ class ControlVariates(Part):
     traced = ("function", "means")
 
     def __init__(
-        self, function: Callable[[Tree], Any] | None = None, means: Any = None, *, score: bool = False
+        self,
+        function: Callable[[Tree], Any] | None = None,
+        means: Any = None,
+        *,
+        score: bool = False,
     ) -> None:
         if (function is None) != (means is None) or (function is None and not score):
             raise ValueError("ControlVariates needs a function with its means, or score=True.")

@@ -83,7 +83,10 @@ def check_differentiable(integrand: Integrand, varied: tuple[int, ...]) -> None:
         raise TypeError(f"A probability cannot be differentiated: its integrand jumps. {_REMEDY}")
     if integrand.calls_host:
         raise TypeError("A black box cannot be differentiated. Write the function in jax.numpy.")
-    functions = {"The function": marked.function, "log_density": getattr(marked.space, "density", None)}
+    functions = {
+        "The function": marked.function,
+        "log_density": getattr(marked.space, "density", None),
+    }
     for name, function in functions.items():
         for reach in _outputs_reached(function) if function else ():
             if reach.by_jump and not reach.smoothly:
@@ -123,7 +126,9 @@ def _follow(jaxpr: Any, inputs: list[_Reach]) -> list[_Reach]:
         for var in equation.outvars:
             dtype = getattr(var.aval, "dtype", bool)
             continuous = name not in _JUMPS and jnp.issubdtype(dtype, jnp.inexact)
-            reached.append(_Reach(smoothly and continuous, by_jump or (smoothly and not continuous)))
+            reached.append(
+                _Reach(smoothly and continuous, by_jump or (smoothly and not continuous))
+            )
         return reached
 
     return jaxprs.interpret(jaxpr, inputs, apply, lambda _: _Reach())

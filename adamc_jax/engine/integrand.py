@@ -51,7 +51,9 @@ class OwnSpace(Space):
     def __init__(self, density: Traced) -> None:
         if getattr(density.returned, "shape", None) not in ((), (1,)):
             shapes = jax.tree.map(lambda leaf: leaf.shape, density.returned)
-            raise ValueError(f"log_density must return a scalar, got shape {shapes}: sum its terms.")
+            raise ValueError(
+                f"log_density must return a scalar, got shape {shapes}: sum its terms."
+            )
         self.density = density
 
     def log_density(self, x: Tree) -> Array:

@@ -148,15 +148,27 @@ class Job:
     def snapshot(self, position: Position) -> Trace:
         """One row of a trace."""
         flat = summarise(position.state.moments, position.samples, self.sampling(position), False)
-        fields = flat.value, flat.stderr, flat.chain_values, flat.chain_stderr
-        scaled = (in_units(x, flat.exponent.reshape(*[1] * (x.ndim - 1), -1)) for x in fields)
-        return Trace(position.step, self.evaluations(position), *scaled, position.state.theta)  # type: ignore[call-arg]
+        xp = jax.numpy if arrays.is_traced(flat) else np
+        with np.errstate(all="ignore"):
+            return Trace(
+                steps=position.step,
+                evaluations=self.evaluations(position),
+                value=in_units(flat.value, flat.exponent),
+                stderr=in_units(flat.stderr, flat.exponent),
+                chain_values=in_units(flat.chain_values, flat.exponent[None]),
+                chain_stderr=in_units(flat.chain_stderr, flat.exponent[None]),
+                log_value=xp.log(flat.value) + flat.exponent * math.log(2),
+                log_stderr=flat.stderr / abs(flat.value),
+                theta=position.state.theta,
+            )
 
     def result(self, position: Position, **ending: Any) -> Result:
         estimator, sampling = self.stages[position.stage].estimator, self.sampling(position)
         summary = summarise(position.state.moments, position.samples, sampling)
         choices = tuple(self.choices.items())
-        description = Description(self.task, estimator.integrand.layout, sampling, choices, **ending)
+        description = Description(
+            self.task, estimator.integrand.layout, sampling, choices, **ending
+        )
         if not self.is_last(position):
             position = position._replace(notes={"unfinished": np.True_})
         sampler = None if arrays.is_traced(position) else Sampler(estimator)

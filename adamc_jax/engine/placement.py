@@ -72,7 +72,9 @@ class Runner:
         def run(first: int) -> Any:
             chain = np.arange(first, first + self._rows, dtype=np.uint32)
             inside = chain[-1] < self._chains
-            index = slice(first, first + self._rows) if inside else np.minimum(chain, self._chains - 1)
+            index = (
+                slice(first, first + self._rows) if inside else np.minimum(chain, self._chains - 1)
+            )
             share = self._place((chain, arrays.take(state, index)), SHARDED)
             return self._fetch(self._program(shared, share)[:outputs])
 

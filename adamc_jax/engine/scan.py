@@ -132,12 +132,8 @@ def _run_steps(
 
     def body(i: Array, carry: Any) -> Any:
         theta, memory, stored = carry
-        now = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, i, 0, False), (draws, n))
-        theta, memory, samples, _ = traced_step(theta, memory, *now)
-        stored = jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, i, 0), stored, samples
-        )
-        return theta, memory, stored
+        theta, memory, samples, _ = traced_step(theta, memory, *arrays.row((draws, n), i))
+        return theta, memory, arrays.with_row(stored, i, samples)
 
     shapes = traced_step.eval_shape(*first)[2]
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(n), *leaf.shape), leaf.dtype), shapes)

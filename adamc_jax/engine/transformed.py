@@ -32,7 +32,9 @@ def run_transformed(job: Job, control: Control) -> Result:
             f"{', '.join(names)} cannot work inside jit, vmap or grad, where there is no host "
             "loop. Drop it, or move the call outside."
         )
-    if any(stage.steps >= 2**31 for stage in job.stages) or (job.stages[1:] and job.budget >= 2**31):
+    if any(stage.steps >= 2**31 for stage in job.stages) or (
+        job.stages[1:] and job.budget >= 2**31
+    ):
         raise ValueError("Inside jit, vmap or grad, steps and budget must be below 2**31.")
     position = job.first_position()
     if not job.is_last(position):

@@ -32,7 +32,9 @@ class Rotation(NamedTuple):
     right: Any
 
     def apply(self, points: Array) -> Array:
-        return points - matmul(self.left, matmul(self.right.T, points)) if self.left.size else points
+        return (
+            points - matmul(self.left, matmul(self.right.T, points)) if self.left.size else points
+        )
 
     def undo(self, points: Array) -> Array:
         return Rotation(self.right, self.left).apply(points)
@@ -131,14 +133,18 @@ class WarpedMixture(Family):
         picked = jnp.sum(ends[:, None] <= picker[None], 0, dtype=np.int32)
         row = jnp.minimum(picked, theta.count - 1)
 
+        by_axis = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), (theta.warps, theta.warped))
+
         def warp_axis(axis: Array, y: Array) -> Array:
-            warped = warps.quantile(arrays.take(theta.warps, np.s_[:, axis]), row, uniform[axis])
-            return y.at[axis].set(jnp.where(theta.warped[:, axis][row], warped, y[axis]))
+            tables, is_warped, own, plain = arrays.row((*by_axis, uniform, y), axis)
+            warped = warps.quantile(tables, row, own)
+            return arrays.with_row(y, axis, jnp.where(is_warped[row], warped, plain))
 
         y = lax.fori_loop(0, _axes_in_use(theta.warped.any(0)), warp_axis, normal[: self.lead])
 
         def place(k: Array, lead: Array) -> Array:
-            placed = theta.mean[k][:, None] + matmul(theta.frame[k], y)
+            mean, frame = arrays.row((theta.mean, theta.frame), k)
+            placed = mean[:, None] + sums.times_columns(frame, y)
             return jnp.where((row == k)[None], placed, lead)
 
         points = lax.fori_loop(0, theta.count, place, y)
@@ -178,7 +184,9 @@ def _effective_log_density(
     then swamps a good fit. Here they take over only where the adapted density is below `handover`
     times theirs, by the power heuristic.
     """
-    log_odds = jnp.where(handover > 0, 2 * (defensive - adapted + jnp.log(handover)), defensive - adapted)
+    log_odds = jnp.where(
+        handover > 0, 2 * (defensive - adapted + jnp.log(handover)), defensive - adapted
+    )
     own = jnp.where(defends, defensive, adapted)
     return own + jnp.logaddexp(0, jnp.where(defends, -log_odds, log_odds))
 
@@ -190,15 +198,24 @@ def normal_log_density(points: Array) -> Array:
 
 def component_log_density(theta: Proposal, k: Array, lead: Array) -> tuple[Array, Array]:
     """log(share * density) of component k at each column of `lead`, and the columns' y."""
-    y = matmul(theta.inverse_frame[k], lead - theta.mean[k][:, None])
+    mean, inverse, heights, warped, log_share = arrays.row(
+        (
+            theta.mean,
+            theta.inverse_frame,
+            theta.warps.log_heights,
+            theta.warped,
+            jnp.log(theta.shares) - theta.log_determinant,
+        ),
+        k,
+    )
+    y = sums.times_columns(inverse, lead - mean[:, None])
 
     def warp_axis(axis: Array, total: Array) -> Array:
-        logs = warps.log_density(theta.warps.log_heights[k, axis], y[axis]) + LOG_TWO_PI / 2
-        return total + jnp.where(theta.warped[k, axis], logs, 0)
+        logs = warps.log_density(*arrays.row((heights, y), axis)) + LOG_TWO_PI / 2
+        return total + jnp.where(arrays.row(warped, axis), logs, 0)
 
-    plain = normal_log_density(jnp.where(theta.warped[k][:, None], 0, y))
-    plain += jnp.log(theta.shares[k]) - theta.log_determinant[k]
-    return lax.fori_loop(0, _axes_in_use(theta.warped[k]), warp_axis, plain), y
+    plain = normal_log_density(jnp.where(warped[:, None], 0, y)) + log_share
+    return lax.fori_loop(0, _axes_in_use(warped), warp_axis, plain), y
 
 
 def _axes_in_use(warped: Array) -> Array:

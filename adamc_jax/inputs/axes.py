@@ -212,7 +212,9 @@ class Tabulated(Axis):
             held = support.to_y(np.array([ends["least"], ends["most"]]))
         z = np.linspace(-TABLE_EDGE, TABLE_EDGE, len(y))
         limits = np.clip(np.interp(held, y, z), *known)
-        self.support = support._with(**{f: arrays.as_real(getattr(support, f)) for f in support.traced})
+        self.support = support._with(
+            **{f: arrays.as_real(getattr(support, f)) for f in support.traced}
+        )
         self._keep(y=y, slope=slope * (z[1] - z[0]), limits=limits, **ends)
 
     def __call__(self, z: Array) -> Array:

@@ -59,7 +59,9 @@ class _Callback:
         with _ONE_AT_A_TIME:
             # Under the caller's own vmap, each value of args has its own batch of points.
             for group in np.ndindex(groups):
-                where = tuple(i if n > 1 else slice(None) for i, n in zip(group, groups, strict=True))
+                where = tuple(
+                    i if n > 1 else slice(None) for i, n in zip(group, groups, strict=True)
+                )
                 args = [np.broadcast_to(a, groups + a.shape[depth:])[group] for a in leaves]
                 try:
                     if self.failure is None:
@@ -109,4 +111,6 @@ def _digest(fn: Any) -> str:
 
 def _floats(values: list[Any]) -> list[Any]:
     # Integers are left out, because a simulator's counters change from call to call.
-    return [v for v in values if isinstance(v, float | np.ndarray) and np.asarray(v).dtype.kind == "f"]
+    return [
+        v for v in values if isinstance(v, float | np.ndarray) and np.asarray(v).dtype.kind == "f"
+    ]

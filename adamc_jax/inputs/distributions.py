@@ -89,7 +89,9 @@ def _is_univariate(item: Any) -> bool:
 
 
 def _axes(dist: Any) -> list[Axis]:
-    generator, args, kwds = (getattr(dist, *x) for x in (("dist", dist), ("args", ()), ("kwds", {})))
+    generator, args, kwds = (
+        getattr(dist, *x) for x in (("dist", dist), ("args", ()), ("kwds", {}))
+    )
     if arrays.is_traced((args, kwds)):
         raise ValueError("its parameters are traced; pass them to your function through args")
     standard = getattr(sys.modules["scipy.stats"], generator.name, None)

@@ -31,7 +31,9 @@ class Independent(Noise):
         draws = Draws()
         if needs.normals:
             words = once(lambda: _packed(*bits(0, pairs)), steps[0])
-            normal = once(lambda: box_muller(*_unpacked(words)), steps[0]).reshape(len(steps), 2 * pairs, -1)
+            normal = once(lambda: box_muller(*_unpacked(words)), steps[0]).reshape(
+                len(steps), 2 * pairs, -1
+            )
             draws = draws._replace(normal=by_point(normal, needs.normals))
         if needs.uniforms:
             uniform = once(lambda: open_uniform(*bits(pairs, uniforms)), steps[0])

@@ -132,4 +132,6 @@ def _in_common_units(weights: Weights, counted: Array, floor: Array) -> tuple[Ar
     exponent = jnp.maximum(jnp.ceil(jnp.where(live, own + binary, NO_EXPONENT).max(1)), floor)
     log_scale = weights.log_factor + (own - exponent[:, None]) * math.log(2)
     w = jnp.where(live, mantissa * jnp.exp(jnp.minimum(log_scale, 1)), 0)
-    return jnp.where(jnp.isnan(weights.value), jnp.nan, jnp.where(weights.value < 0, -w, w)), exponent
+    return jnp.where(
+        jnp.isnan(weights.value), jnp.nan, jnp.where(weights.value < 0, -w, w)
+    ), exponent

@@ -30,6 +30,8 @@ class Trace(NamedTuple):
     stderr: Tree
     chain_values: Tree
     chain_stderr: Tree
+    log_value: Tree
+    log_stderr: Tree
     theta: Tree
 
 
@@ -234,11 +236,14 @@ class Result:
         flat = self._position.trace
         if flat is None:
             return None
+        is_complex = any(self._description.layout.complex)
         return flat._replace(
             value=self._shaped(flat.value),
             stderr=self._shaped(flat.stderr, "hypot"),
             chain_values=self._shaped(flat.chain_values),
             chain_stderr=self._shaped(flat.chain_stderr, "hypot"),
+            log_value=None if is_complex else self._shaped(flat.log_value),
+            log_stderr=None if is_complex else self._shaped(flat.log_stderr),
         )
 
     def sample(self, key: Any, count: int, *, chain: int = 0) -> Tree:
@@ -272,7 +277,9 @@ class Result:
         return display.as_text(self)
 
     def __repr__(self) -> str:
-        return display.as_text(self) if display.is_printable(self) else "Result(<traced or batched>)"
+        return (
+            display.as_text(self) if display.is_printable(self) else "Result(<traced or batched>)"
+        )
 
     def _repr_html_(self) -> str | None:
         return display.as_html(self) if display.is_printable(self) else None

@@ -41,7 +41,9 @@ def read_control(options: Mapping[str, Any], allowed: Any, named: Sequence[str] 
     for name in options:
         if name not in known:
             close = difflib.get_close_matches(name, known, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(known)}."
+            hint = (
+                f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(known)}."
+            )
             raise TypeError(f"{name!r} is not an option of this call. {hint}")
     if not isinstance(options.get("args", ()), tuple | list):
         raise TypeError("args must be a tuple; for one argument write args=(a,).")
@@ -100,7 +102,9 @@ def read_start(family: Any, theta0: Any, constraint: Tree) -> tuple[Family, Tree
     except (TypeError, ValueError) as error:
         raise ValueError(f"constraint does not fit theta: {error}") from error
     if not shapes_kept:
-        raise ValueError(f"constraint must have bounds shaped like {jax.tree.map(np.shape, theta)}.")
+        raise ValueError(
+            f"constraint must have bounds shaped like {jax.tree.map(np.shape, theta)}."
+        )
     if arrays.is_traced(valid):
         return family, jax.lax.stop_gradient(nearest), constraint
     if not valid:
@@ -110,7 +114,9 @@ def read_start(family: Any, theta0: Any, constraint: Tree) -> tuple[Family, Tree
         )
     nearest = jax.device_get(nearest)
     pairs = zip(jax.tree.leaves(nearest), jax.tree.leaves(theta), strict=True)
-    if theta0 is not None and not all(np.allclose(a, b, 1e-4, 1e-4 * np.abs(b).max()) for a, b in pairs):
+    if theta0 is not None and not all(
+        np.allclose(a, b, 1e-4, 1e-4 * np.abs(b).max()) for a, b in pairs
+    ):
         raise ValueError(f"theta0 = {theta} is outside the constraint; {nearest} is inside it.")
     return family, nearest, constraint
 

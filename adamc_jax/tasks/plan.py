@@ -39,7 +39,9 @@ def leading_dimensions(dim: int, batch: int, posterior: bool) -> int:
     """How many directions a search has the samples to fit a covariance for."""
     if dim <= LARGEST_PLAIN:
         return dim
-    return min(dim, round(math.sqrt(2 * batch if posterior else batch / 2)), 64 if posterior else 32)
+    return min(
+        dim, round(math.sqrt(2 * batch if posterior else batch / 2)), 64 if posterior else 32
+    )
 
 
 def make_plan(
@@ -58,12 +60,14 @@ def make_plan(
     gradients *= rotates and gradients >= 4
     step_cost = size + gradients * (1 if autodiff else dim + 1)
     if adapt is None:
-        reserved = min(max(budget / 8, 14 * step_cost), 0.45 * budget, 32 * step_cost)
+        reserved = min(max(budget / 8, 14 * step_cost), 0.45 * budget, 18 * step_cost)
         reserved *= budget >= 4 * step_cost
     else:
         reserved = adapt * budget
         if 0 < reserved < step_cost:
-            raise ValueError(f"adapt={adapt} is less than one batch of {step_cost}: raise it, or pass 0.")
+            raise ValueError(
+                f"adapt={adapt} is less than one batch of {step_cost}: raise it, or pass 0."
+            )
 
     # Sobol points are at their best in runs whose length is a power of two.
     available = int(budget - reserved)
@@ -81,10 +85,12 @@ def make_plan(
         )
     steps = max(length // batch, 1)
 
-    planned = min((budget - count * steps * batch) // step_cost, 32) if reserved else 0
+    planned = min((budget - count * steps * batch) // step_cost, 18) if reserved else 0
     most = min(int(0.7 * budget), budget - count * batch, 128 * step_cost) // step_cost
     if adapt is not None:
         planned = most = int(reserved // step_cost)
-    racing = 8 if planned >= 24 else 5 if budget >= 2**14 else 3
-    schedule = Schedule(planned, max(most, planned) * bool(reserved), 4 if budget >= 2**14 else 2, racing)
+    racing = 7 if planned >= 18 else 5 if budget >= 2**14 else 3
+    schedule = Schedule(
+        planned, max(most, planned) * bool(reserved), 4 if budget >= 2**14 else 2, racing
+    )
     return Plan(count, batch, steps, size, schedule, gradients)

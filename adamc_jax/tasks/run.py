@@ -67,7 +67,9 @@ def run(
     if budget > MOST_EVALUATIONS:
         raise ValueError(f"chains * steps * batch is {budget:.2g}, years of work: reduce one.")
     if not estimator.noise.independent and chains < 2:
-        raise ValueError('noise="sobol" takes its error bar from the chains: pass chains=8 or more.')
+        raise ValueError(
+            'noise="sobol" takes its error bar from the chains: pass chains=8 or more.'
+        )
     choices = {
         "family": type(family).__name__,
         "method": type(estimator.method).__name__,
@@ -98,7 +100,7 @@ def build_estimator(
     method = read_method(NaturalGradient() if method is None else method, theta)
     point, args = family.point_shape(theta), options.get("args", ())
     checks.function("log_density", log_density)
-    density = Traced("log_density", log_density, (point,), args if _wants_args(log_density) else ())
+    density = Traced("log_density", log_density, (point,), args if wants_args(log_density) else ())
     function = Traced("phi", phi, (point,), args)
     estimator = Estimator(
         integrand=Integrand("phi", function, OwnSpace(density), "log" if log else "value"),
@@ -125,7 +127,7 @@ def read_noise(name: str, family: Family, batch: int, continued: bool) -> Noise:
     return Sobol(continued)
 
 
-def _wants_args(function: Callable[..., Any]) -> bool:
+def wants_args(function: Callable[..., Any]) -> bool:
     try:
         inspect.signature(function).bind(None)
     except TypeError:

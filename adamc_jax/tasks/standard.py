@@ -11,10 +11,10 @@ import numpy as np
 from .. import arrays, checks
 from ..arrays import Tree
 from ..engine.checkpoint import saved_result
+from ..engine.compilation import CACHED_PROGRAMS
 from ..engine.driver import drive
 from ..engine.integrand import Integrand, Kind
 from ..engine.job import Job, Stage, tail_buckets
-from ..engine.compilation import CACHED_PROGRAMS
 from ..engine.step import Estimator
 from ..engine.weighting import Weighting
 from ..families import GaussianMean
@@ -65,8 +65,12 @@ def solve(
 ) -> Result:
     control = read_control(options, TaskOptions, ("budget",))
     if budget is None:
-        budget = OPEN_ENDED_BUDGET if control.has_tolerance or control.time_limit else DEFAULT_BUDGET
-    budget = checks.count("budget", budget, low=planning.SMALLEST_BUDGET, high=MOST_EVALUATIONS // 2**8)
+        budget = (
+            OPEN_ENDED_BUDGET if control.has_tolerance or control.time_limit else DEFAULT_BUDGET
+        )
+    budget = checks.count(
+        "budget", budget, low=planning.SMALLEST_BUDGET, high=MOST_EVALUATIONS // 2**8
+    )
     traced = Traced(name, function, (space.point_shape(),), options.get("args", ()))
     integrand = Integrand(name, traced, space, kind)
     if task in ("probability", "evidence"):
@@ -90,7 +94,9 @@ def solve(
     if own and controls and controls.score:
         raise ValueError("Score control variates need an exponential family: also pass family=.")
     if noise == "sobol" and plan.replicates < 2:
-        raise ValueError("Sobol points take their error bar from the chains: pass chains=8 or more.")
+        raise ValueError(
+            "Sobol points take their error bar from the chains: pass chains=8 or more."
+        )
     estimator = Estimator(
         integrand=integrand,
         family=family,
@@ -185,7 +191,9 @@ def _proposal(
         theta = last_theta(theta0)
         earlier = WarpedMixture.fitting(theta)
         if earlier.dim != dim or components not in (None, earlier.components):
-            raise ValueError(f"theta0 has {earlier.dim} inputs and room for {earlier.components} components.")
+            raise ValueError(
+                f"theta0 has {earlier.dim} inputs and room for {earlier.components} components."
+            )
         return earlier, earlier.as_theta(theta), None
     rotates = dim > planning.LARGEST_PLAIN
     slots = 20 if components is None else checks.count("components", components, high=48)
@@ -219,7 +227,9 @@ def _method(
 
 def _refuse_unused(options: Mapping[str, Any]) -> None:
     names = ["method", "constraint", "components", "control_variates"]
-    names += ["family"] * (isinstance(options.get("family"), str) and options["family"] != "nominal")
+    names += ["family"] * (
+        isinstance(options.get("family"), str) and options["family"] != "nominal"
+    )
     if unused := [name for name in names if options.get(name) is not None]:
         raise ValueError(f"{', '.join(unused)} needs adaptation, so raise budget or adapt.")
 

@@ -100,7 +100,9 @@ def _step(state: State, key: Any) -> tuple[State, Info]:
     draws = single_batch(estimator, key, estimator.batch)
     theta, memory, samples, batch = engine.step(estimator, *chain[:3], draws, n)
     chain = chain._replace(theta=theta, memory=memory)
-    chain = engine.record(estimator, chain, arrays.take(samples, None), n[None], jnp.ones(1, n.dtype))
+    chain = engine.record(
+        estimator, chain, arrays.take(samples, None), n[None], jnp.ones(1, n.dtype)
+    )
     low = state._count[1] + np.uint32(1)
     count = jnp.stack([state._count[0] + (low == 0).astype(np.uint32), low])
     weight = estimator.integrand.layout.restore(samples.weights.linear().T)

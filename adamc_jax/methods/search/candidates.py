@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from ... import arrays
 from ...arrays import matmul
-from ...families import warps
 from ...families.warped_mixture import Proposal, Rotation, WarpedMixture, normal_log_density
 from ...results.result import PROPOSALS
 from ...weights import Weights
@@ -48,10 +47,16 @@ class Race(NamedTuple):
 
 
 def build(
-    family: WarpedMixture, purpose: Purpose, fitted: Gaussians, rotation: Rotation, target: Target, event: bool
+    family: WarpedMixture,
+    purpose: Purpose,
+    fitted: Gaussians,
+    rotation: Rotation,
+    target: Target,
+    event: bool,
 ) -> tuple[Proposal, Array, Array]:
     """A proposal of the wanted kind, its chi-square divergence, and the kinds not worth a lap."""
     kind, lead, slot = purpose.kind, family.lead, np.arange(family.components)
+    racing = purpose.defensive_slots == 1
     nominal = jax.tree.map(jnp.asarray, family.default_theta())
     rotation = arrays.select((kind != NOMINAL) & (kind != PRODUCT), rotation, nominal.rotation)
     points, weight, ess = rotation.undo(target.z), target.weight, target.ess
@@ -64,15 +69,13 @@ def build(
 
     pointless = _pointless(family, fitted, target, covariance, event)
 
-    def add_frame(k: Array, theta: Proposal) -> Proposal:
-        mean, covariance = chosen.mean[k], chosen.covariance[k]
+    def add_frame(k: Array, frames: Any) -> Any:
+        mean, covariance = arrays.row((chosen.mean, chosen.covariance), k)
         covariance = jnp.where(purpose.exploring, _widened(mean, covariance, event), covariance)
         axes, scale = _principal_axes(mean, covariance)
         scale = jnp.where(kind == SHIFTED, jnp.maximum(scale, 1), scale)
-        return theta._replace(
-            frame=theta.frame.at[k].set(axes * scale[None]),
-            inverse_frame=theta.inverse_frame.at[k].set(axes.T / scale[:, None]),
-            log_determinant=theta.log_determinant.at[k].set(jnp.sum(jnp.log(scale))),
+        return arrays.with_row(
+            frames, k, (axes * scale[None], axes.T / scale[:, None], jnp.sum(jnp.log(scale)))
         )
 
     shares = jnp.where(purpose.exploring, chosen.weight**0.3, chosen.weight)
@@ -88,24 +91,32 @@ def build(
     )
     if lead < family.dim:
         theta = theta._replace(**_fit_rest(points[lead:], weight, ess))
-    theta = lax.fori_loop(0, chosen.count, add_frame, theta)
+    blank = nominal.frame, nominal.inverse_frame, nominal.log_determinant
+    frames = lax.fori_loop(0, chosen.count, add_frame, blank)
+    theta = theta._replace(frame=frames[0], inverse_frame=frames[1], log_determinant=frames[2])
     # With nothing seen yet, only the defensive component's spread can help.
     blind = target.batch_ess.sum() == 0
-    searching = nominal._replace(shares=nominal.shares / 4, defensive_share=0.75 + 0 * defensive, spread=purpose.spread)
-    sound = jnp.isfinite(jnp.sum(theta.log_determinant) + jnp.sum(theta.mean) + jnp.sum(theta.frame))
+    searching = nominal._replace(
+        shares=nominal.shares / 4, defensive_share=0.75 + 0 * defensive, spread=purpose.spread
+    )
+    sound = jnp.isfinite(
+        jnp.sum(theta.log_determinant) + jnp.sum(theta.mean) + jnp.sum(theta.frame)
+    )
     theta = arrays.select(kind == NOMINAL, nominal, arrays.select(blind | ~sound, searching, theta))
-    rounds = jnp.where(purpose.exploring | blind | ~sound | (kind <= SHIFTED), 0, warp_fit.ROUNDS)
+    rounds = jnp.where(
+        purpose.exploring | blind | ~sound | (kind <= SHIFTED), 0, jnp.where(racing, 4, 3)
+    )
     rest = family.rest_log_density(theta, points)
-    theta, divergence, log_q = warp_fit.fit(theta, points[:lead], rest, target, rounds)
-    racing = purpose.defensive_slots == 1
-    defensive = jnp.where(racing & (rounds > 0), _best_defence(target, log_q, theta.spread), SLOTS * theta.defensive_share)
+    theta, divergence, log_q = warp_fit.fit(theta, points[:lead], rest, target, rounds, racing)
+    defensive = jnp.where(
+        racing & (rounds > 0),
+        _best_defence(target, log_q, theta.spread),
+        SLOTS * theta.defensive_share,
+    )
     theta = theta._replace(
         shares=_whole_slots(theta.shares, slot < theta.count, SLOTS - defensive) / SLOTS,
         defensive_share=defensive / SLOTS,
     )
-    # The next fit needs points in the tails, so a proposal that only gathers them has flatter warps.
-    flattening = 1 - jnp.where(racing, jnp.minimum(2 * divergence, 0.25), 0.7) / ( jnp.sqrt(3.0 + jnp.sum(theta.warped[0]).astype(ess.dtype)))
-    theta = theta._replace(warps=warps.from_heights(theta.warps.log_heights * flattening))
     # Where the fit is poor, the defensive points' noise costs little, and they are needed most.
     handover = jnp.where(divergence < 0.03, jnp.maximum(4 * divergence, 1 / 64), 0)
     return theta._replace(handover=jnp.where(racing, handover, 0)), divergence, pointless
@@ -214,6 +225,10 @@ def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, len
 def leader(race: Race, allowed: Array, optimistic: Array) -> Array:
     """The best kind so far. While `optimistic`, one with few laps has the benefit of the doubt."""
     laps = jnp.maximum(race.laps, 1)
-    score = race.log_variance / laps - jnp.where(optimistic, 3 / laps, 0) + _HANDICAP.astype(laps.dtype)
+    score = (
+        race.log_variance / laps - jnp.where(optimistic, 3 / laps, 0) + _HANDICAP.astype(laps.dtype)
+    )
     untried = jnp.where(optimistic, -1e4, 1e4) - np.arange(len(PROPOSALS), dtype=laps.dtype)
-    return jnp.argmin(jnp.where(allowed, jnp.where(race.laps > 0, score, untried), jnp.inf)).astype(np.int32)
+    return jnp.argmin(jnp.where(allowed, jnp.where(race.laps > 0, score, untried), jnp.inf)).astype(
+        np.int32
+    )

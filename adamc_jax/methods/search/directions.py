@@ -65,7 +65,9 @@ def update_sketch(sketch: Array, slopes: Array, fallback: Array) -> tuple[Array,
     slopes = _unit_columns(slopes) / math.sqrt(max(slopes.shape[1], 1))
     missing = jnp.sqrt(jnp.maximum(0.9 - jnp.sum(slopes**2), 0))
     # The faint identity settles the directions that nothing else does, as the first axes.
-    faint = np.eye(dim, lead, dtype=sketch.dtype) * np.geomspace(1e-4, 1e-5, lead, dtype=sketch.dtype)
+    faint = np.eye(dim, lead, dtype=sketch.dtype) * np.geomspace(
+        1e-4, 1e-5, lead, dtype=sketch.dtype
+    )
     columns = [0.7 * sketch, slopes, missing * _unit_columns(fallback[:, None]), faint]
     basis, sizes, _ = lax.linalg.svd(jnp.concatenate(columns, 1), full_matrices=False)
     return basis[:, :lead] * sizes[None, :lead], _rotation_onto(basis[:, :lead])
@@ -83,5 +85,7 @@ def _rotation_onto(basis: Array) -> Rotation:
     dim, lead = basis.shape
     packed, factors = jnp.linalg.qr(basis, mode="raw")
     vectors = (jnp.tril(packed.T, -1) + np.eye(dim, lead, dtype=basis.dtype)) * (factors != 0)[None]
-    inverse = jnp.triu(matmul(vectors.T, vectors), 1) + jnp.diag(1 / jnp.where(factors != 0, factors, 1))
+    inverse = jnp.triu(matmul(vectors.T, vectors), 1) + jnp.diag(
+        1 / jnp.where(factors != 0, factors, 1)
+    )
     return Rotation(solve_triangular(inverse, vectors.T, trans="T").T, vectors)

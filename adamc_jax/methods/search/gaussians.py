@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from ... import arrays
 from ...arrays import matmul
+from ...backend.sums import times_columns
 from ...families.warped_mixture import normal_log_density
 from .history import Target, resample
 
@@ -51,7 +52,9 @@ class _Fit(NamedTuple):
 def standard(slots: int, dim: int) -> Gaussians:
     weight = (np.arange(slots) == 0).astype(arrays.real())
     covariance = np.broadcast_to(np.eye(dim, dtype=weight.dtype), (slots, dim, dim))
-    return Gaussians(np.ones((), np.int32), weight, np.zeros((slots, dim), weight.dtype), covariance)
+    return Gaussians(
+        np.ones((), np.int32), weight, np.zeros((slots, dim), weight.dtype), covariance
+    )
 
 
 def is_idle(mean: Array, variance: Array, ess: Array, centre: Any = 0.0, unit: Any = 1.0) -> Array:
@@ -81,11 +84,15 @@ def estimate(
     correlated = gain > (0.4 * dim * (dim - 1) + 2) / ess + tolerance
     idle = is_idle(mean, variance, ess) & ~correlated & (ess * dim > 200)
     diagonal = jnp.where(identity, jnp.where(idle, 1, variance)[None], 0)
-    fitted = jnp.where(correlated, dim * (dim + 3) / 2, jnp.sum(jnp.where(idle, 0.5, 2))).astype(x.dtype)
+    fitted = jnp.where(correlated, dim * (dim + 3) / 2, jnp.sum(jnp.where(idle, 0.5, 2))).astype(
+        x.dtype
+    )
     return jnp.where(idle, 0, mean), jnp.where(correlated, covariance, diagonal), fitted
 
 
-def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, final: Array, active: Array) -> Gaussians:
+def improve(
+    gaussians: Gaussians, x: Array, target: Target, turn: Array, final: Array, active: Array
+) -> Gaussians:
     """Refit to the columns x, then try removals, splits and births while they pay."""
     slots, dim = gaussians.mean.shape
     # Drawing by the root of the weights keeps a light mode in view.
@@ -100,7 +107,9 @@ def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, final: 
         # Akaike's penalty, component by component, so that a light one pays little.
         mass = fit.gaussians.weight
         # It is capped, because even one point far from all the others deserves a closer look.
-        overfit = mass * jnp.minimum(1.2 * fit.overfit, jnp.where(turn <= SCOUTING_STEPS, 0, 4) + dim / 4)
+        overfit = mass * jnp.minimum(
+            1.2 * fit.overfit, jnp.where(turn <= SCOUTING_STEPS, 0, 4) + dim / 4
+        )
         # Before the final level, a light component may be a mode that is yet to grow.
         upkeep = jnp.where(final, 1.5 * mass + 1e-4 * (mass > 0), 0.3 * mass)
         return likelihood - jnp.sum(overfit + jnp.minimum(upkeep, LEAST_GAIN))
@@ -115,7 +124,12 @@ def improve(gaussians: Gaussians, x: Array, target: Target, turn: Array, final: 
         better = possible & (trial_worth > best)
         fit, best = arrays.select(better, (trial, trial_worth), (fit, best))
         again = better & (move == _REMOVE)
-        return move + 1 - again.astype(np.int32), jnp.where(better, jnp.maximum(move, 1), last_success), fit, best
+        return (
+            move + 1 - again.astype(np.int32),
+            jnp.where(better, jnp.maximum(move, 1), last_success),
+            fit,
+            best,
+        )
 
     def worthwhile(carry: Any) -> Array:
         return active & (carry[0] < (MOST_MOVES if slots > 1 else 1)) & (carry[0] <= carry[1] + 2)
@@ -131,22 +145,21 @@ def _em(start: Gaussians, points: _Points, possible: Array) -> _Fit:
 
     def sweep(iteration: Array, old: _Fit) -> _Fit:
         def refit(k: Array, carry: Any) -> Any:
-            gaussians, logs, overfit = carry
-            share = jnp.exp(old.logs[k] - old.total)
+            share = jnp.exp(arrays.row(old.logs, k) - old.total)
             mass = jnp.sum(share * points.weight) + 1e-12
             ess = mass**2 / (jnp.sum(share**2 * points.noise) + mass * 1e-9)
-            *fitted, size = estimate(points.x, share * points.weight / mass, ess, start.covariance[k], 0.003)
-            new = arrays.select(iteration == 0, arrays.take(start[1:], k), (mass, *fitted))
+            first = arrays.row(start[1:], k)
+            *fitted, size = estimate(points.x, share * points.weight / mass, ess, first[2], 0.003)
+            new = arrays.select(iteration == 0, first, (mass, *fitted))
             root = lax.linalg.cholesky(new[2], symmetrize_input=False)
             inverse = solve_triangular(root, np.eye(dim, dtype=root.dtype), lower=True)
-            row = normal_log_density(matmul(inverse, points.x - new[1][:, None]))
+            row = normal_log_density(times_columns(inverse, points.x - new[1][:, None]))
             row += jnp.log(new[0]) - jnp.sum(jnp.log(jnp.diagonal(root)))
-            fields = (field.at[k].set(x) for field, x in zip(gaussians[1:], new, strict=True))
-            return Gaussians(start.count, *fields), logs.at[k].set(row), overfit.at[k].set((1 + size) / jnp.maximum(ess, 1))
+            return arrays.with_row(carry, k, (new, row, (1 + size) / jnp.maximum(ess, 1)))
 
-        gaussians, logs, overfit = lax.fori_loop(
-            0, start.count, refit, (old.gaussians, jnp.full_like(old.logs, -jnp.inf), old.overfit)
-        )
+        blank = old.gaussians[1:], jnp.full_like(old.logs, -jnp.inf), old.overfit
+        fields, logs, overfit = lax.fori_loop(0, start.count, refit, blank)
+        gaussians = Gaussians(start.count, *fields)
         peak = logs.max(0)
         return _Fit(gaussians, logs, peak + jnp.log(jnp.exp(logs - peak[None]).sum(0)), overfit)
 
@@ -198,7 +211,9 @@ def _changed(fit: _Fit, points: _Points, move: Array, luck: Array) -> Gaussians:
             return ((slot == index) & wanted).reshape(-1, *[1] * child.ndim)
 
         field = jnp.where(at(weakest, removal), field[count - 1][None], field)
-        return jnp.where(at(count, growth), child[None], jnp.where(at(parent, growth), left[None], field))
+        return jnp.where(
+            at(count, growth), child[None], jnp.where(at(parent, growth), left[None], field)
+        )
 
     weight, mean, covariance = map(rearranged, (weight, mean, covariance), child, left)
     count = jnp.clip(count + growth.astype(np.int32) - removal.astype(np.int32), 1, len(slot))

@@ -86,7 +86,9 @@ def next_level(
         unit = 1 / jnp.clip(ranked[0] - jnp.maximum(tenth, -1e30), 1e-3, 1e30)
         candidates = level + unit * np.geomspace(0.02, 50, _CANDIDATES, dtype=score.dtype)
     candidates = jnp.minimum(jnp.where(candidates > level, candidates, level), final_level(event))
-    levels = jnp.concatenate([level[None], candidates, jnp.full_like(level, final_level(event))[None]])
+    levels = jnp.concatenate(
+        [level[None], candidates, jnp.full_like(level, final_level(event))[None]]
+    )
     ess = _ess(_relative(_log_weights(score[None], log_ratio[None], levels[:, None], event)))
     wanted = jnp.minimum(jnp.maximum(jnp.maximum(kept, LEAST_KEPT) * size, 12), ess[0] / 2)
     allowed = (ess >= wanted) & (ess[0] > 0) & ((ess[0] >= 0.03 * size + 4) | ~may_stall)

@@ -123,7 +123,9 @@ class Search(Method):
         }
         return notes | ({"importance": memory.importance} if self.event else {})
 
-    def update(self, theta: Tree, gradient: Tree, memory: Memory, batch: Batch) -> tuple[Tree, Memory]:
+    def update(
+        self, theta: Tree, gradient: Tree, memory: Memory, batch: Batch
+    ) -> tuple[Tree, Memory]:
         family, n, schedule = WarpedMixture(*self.shape), batch.number, self.schedule
         race = candidates.record_lap(
             memory.race, memory.kind, batch.weights, memory.divergence, self.sequence_length
@@ -140,7 +142,9 @@ class Search(Method):
             memory = self._turn(memory, score, batch)
         lead = memory.rotation.undo(target.z)[: family.lead]
         refit = (target.batch_ess.sum() > 0) & (n <= race_from)
-        fitted = gaussians.improve(memory.gaussians, lead, target, n.astype(np.int32), n > memory.reached_at, refit)
+        fitted = gaussians.improve(
+            memory.gaussians, lead, target, n.astype(np.int32), n > memory.reached_at, refit
+        )
 
         allowed = self.wanted & ~(memory.pointless & jnp.all(self.wanted))
         kind = jnp.where(racing | done, candidates.leader(race, allowed, ~done), MIXTURE)
@@ -150,7 +154,9 @@ class Search(Method):
             spread=self._spread(target, n),
             exploring=(n <= memory.reached_at) & ~(done & (n == memory.reached_at)),
         )
-        theta, divergence, pointless = candidates.build(family, purpose, fitted, memory.rotation, target, self.event)
+        theta, divergence, pointless = candidates.build(
+            family, purpose, fitted, memory.rotation, target, self.event
+        )
         return theta, memory._replace(
             gaussians=fitted,
             kind=jnp.where(racing | done, kind, -1).astype(np.int32),
@@ -212,7 +218,9 @@ class Search(Method):
         if self.event:
             response = jnp.where(finite, score, jnp.min(jnp.where(finite, score, jnp.inf)))
         else:
-            middle = jnp.sum(jnp.where(finite, score, 0)) / (jnp.sum(finite).astype(score.dtype) + 1e-9)
+            middle = jnp.sum(jnp.where(finite, score, 0)) / (
+                jnp.sum(finite).astype(score.dtype) + 1e-9
+            )
             response = jnp.where(finite, jax.nn.sigmoid(memory.level * (score - middle)), 0)
         fallback = directions.regression_slope(batch.x, response)
         sketch, rotation = directions.update_sketch(memory.sketch, slopes, fallback)
@@ -243,7 +251,11 @@ class Search(Method):
         if self.event and self.random:
             # For a plane failure surface, these shares are FORM's squared direction cosines.
             excess = jnp.abs(matmul(scores**2, target.weight) - 1)
-            excess = jnp.where(excess**2 * target.ess > 8 + 4 * np.log(len(scores)).item(), excess, 0)
+            excess = jnp.where(
+                excess**2 * target.ess > 8 + 4 * np.log(len(scores)).item(), excess, 0
+            )
             shares = excess / jnp.maximum(jnp.sum(excess), 1e-30)
-            findings["importance"] = jnp.zeros(self.inputs, shares.dtype).at[np.array(self.random)].set(shares)
+            findings["importance"] = (
+                jnp.zeros(self.inputs, shares.dtype).at[np.array(self.random)].set(shares)
+            )
         return findings

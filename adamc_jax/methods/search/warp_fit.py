@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ... import arrays
 from ...arrays import matmul
 from ...families import warps
 from ...families.warped_mixture import Proposal, component_log_density
 from .history import Target
 
-ROUNDS = 4
 LEAST_GAIN = 3e-5
 """The relative variance that a warp's own corners add, which it must beat."""
 LEAST_EVIDENCE = 30.0
@@ -29,7 +29,7 @@ _LARGEST_LOG_RATIO = 8.0
 
 
 def fit(
-    theta: Proposal, lead: Array, rest_log_density: Any, target: Target, rounds: Array
+    theta: Proposal, lead: Array, rest_log_density: Any, target: Target, rounds: Array, final: Array
 ) -> tuple[Proposal, Array, Array]:
     """`theta` with warps, its chi-square divergence, and its adapted part's log density."""
     slots, size = len(theta.shares), lead.shape[1]
@@ -39,7 +39,7 @@ def fit(
 
         def evaluate(k: Array, carry: Any) -> Any:
             logs, y = component_log_density(theta, k, lead)
-            return carry[0].at[k].set(logs), carry[1].at[k].set(y), jnp.logaddexp(carry[2], logs)
+            return *arrays.with_row(carry[:2], k, (logs, y)), jnp.logaddexp(carry[2], logs)
 
         nothing = jnp.full(size, -jnp.inf, lead.dtype)
         logs, y, total = lax.fori_loop(0, theta.count, evaluate, (logs, y, nothing))
@@ -49,33 +49,42 @@ def fit(
         # The proposal's mass at each point. Where the ratio was capped, the target's mass is kept.
         log_mass = log_q + target.log_measure + jnp.maximum(log_ratio - _LARGEST_LOG_RATIO, 0)
         mass = jnp.minimum(jnp.exp(log_mass), size**-0.5)
+        divergence = jnp.sum(mass * (ratio - 1) ** 2)
+        # Flatter warps put more points in the tails, which a poor fit needs, as does the next fit.
+        doubt = jnp.where(final, jnp.minimum(2 * divergence, 0.25), 0.7) * (index == rounds - 1)
 
-        def refit(k: Array, theta: Proposal) -> Proposal:
-            share = jnp.exp(logs[k] - total)
-            heights, significant = _reshaped(theta, k, y[k], share, mass * share, ratio, index == 0)
-            fitted = warps.from_heights(heights)
-            return theta._replace(
-                warps=jax.tree.map(lambda table, row: table.at[k].set(row), theta.warps, fitted),
-                warped=theta.warped.at[k].set(significant | theta.warped[k]),
+        def refit(k: Array, fields: Any) -> Any:
+            own_logs, own_y, (old, warped) = arrays.row((logs, y, fields), k)
+            share = jnp.exp(own_logs - total)
+            heights, significant = _reshaped(
+                old, warped, own_y, share, mass * share, ratio, index == 0
             )
+            warped |= significant
+            heights *= 1 - doubt / jnp.sqrt(3 + jnp.sum(warped).astype(doubt.dtype))
+            return arrays.with_row(fields, k, (warps.from_heights(heights), warped))
 
-        theta = lax.fori_loop(0, jnp.where(index < rounds, theta.count, 0), refit, theta)
-        return theta, jnp.sum(mass * (ratio - 1) ** 2), log_q, logs, y
+        refitted = jnp.where(rounds > 0, theta.count, 0)
+        tables, warped = lax.fori_loop(0, refitted, refit, (theta.warps, theta.warped))
+        return theta._replace(warps=tables, warped=warped), divergence, log_q, logs, y
 
-    blank = (jnp.zeros(shape, lead.dtype) for shape in ((), size, (slots, size), (slots, *lead.shape)))
-    return lax.fori_loop(0, rounds + 1, one_round, (theta, *blank))[:3]
+    blank = (
+        jnp.zeros(shape, lead.dtype) for shape in ((), size, (slots, size), (slots, *lead.shape))
+    )
+    return lax.fori_loop(0, jnp.maximum(rounds, 1), one_round, (theta, *blank))[:3]
 
 
 def _reshaped(
-    theta: Proposal, k: Array, y: Array, share: Array, mass: Array, ratio: Array, first: Array
+    old: warps.Warp, warped: Array, y: Array, share: Array, mass: Array, ratio: Array, first: Array
 ) -> tuple[Array, Array]:
-    """New log heights for all of component k's axes, and whether each gains from changing."""
+    """New log heights for all of a component's axes, and whether each gains from changing."""
     # The first round matches the marginals, because squares of a poor fit's ratios are too wild.
     power = jnp.where(first, 1, 2).astype(y.dtype)
     raised = jnp.where(first, ratio, ratio * jnp.minimum(ratio, 8))
     total = jnp.sum(mass) + 1e-30
     raised *= total / (jnp.sum(mass * raised) + 1e-30)
-    noise = jnp.sum(mass * jnp.minimum((raised - 1) ** 2, 50 * raised + 1)) / total / power**2 + 1e-4
+    noise = (
+        jnp.sum(mass * jnp.minimum((raised - 1) ** 2, 50 * raised + 1)) / total / power**2 + 1e-4
+    )
     terms = jnp.stack([jnp.where(mass > 0, share, 0), mass, mass * raised, mass * raised * mass], 1)
     count, below, above, squares = _sums_at_knots(y, terms)
     below += 1e-30
@@ -85,12 +94,14 @@ def _reshaped(
 
     normal, prior = _reference_heights(y.dtype)
     root = jnp.sqrt(effective / (noise * (1 + normal**2 / 4)))
-    tilt = theta.warps.log_heights[k] - float(np.log(warps.SPACING / np.sqrt(2 * np.pi))) - prior
-    tilt = jnp.where(theta.warped[k][:, None], tilt, normal - prior)
+    tilt = old.log_heights - float(np.log(warps.SPACING / np.sqrt(2 * np.pi))) - prior
+    tilt = jnp.where(warped[:, None], tilt, normal - prior)
     # A bend that the points have already forced, as at an edge, is cheaper to keep.
     overlap, bend, ridge = _matrices(y.dtype)
-    stiffness = 1 / (ROUGHNESS**2 + jnp.where(first | (count[:, 1:-1] < 10), 0, matmul(tilt, bend.T) ** 2 / 2))
-    penalty = matmul(bend.T[None] * stiffness[:, None], bend) + ridge[None]
+    stiffness = 1 / (
+        ROUGHNESS**2 + jnp.where(first | (count[:, 1:-1] < 10), 0, matmul(tilt, bend.T) ** 2 / 2)
+    )
+    penalty = _banded(stiffness) + ridge[None]
     system = root[:, :, None] * overlap[None] * root[:, None, :] + penalty
     pull = root**2 * change - jnp.sum(penalty * tilt[:, None], 2)
     step = jax.scipy.linalg.cho_solve((lax.linalg.cholesky(system), True), pull[..., None])[..., 0]
@@ -102,6 +113,22 @@ def _reshaped(
     gain = jnp.sum(below * step**2, 1) / total
     evidence = jnp.sum(root**2 * step * (2 * change - step), 1)
     return heights, (gain > LEAST_GAIN + 0.01 * jnp.minimum(noise, 1)) & (evidence > LEAST_EVIDENCE)
+
+
+def _banded(stiffness: Array) -> Array:
+    """D.T @ diag(stiffness) @ D for each axis, where D takes second differences."""
+    index = np.arange(warps.KNOTS)
+    padded = jnp.pad(stiffness, ((0, 0), (2, 2)))[:, :, None]
+    stencil = {0: 1, 1: -2, 2: 1}
+    total: Any = 0
+    for place, entry in stencil.items():
+        # Row i meets the difference that starts at knot i - place.
+        offset = index[None] - index[:, None] + place
+        pattern = sum(value * (offset == other) for other, value in stencil.items())
+        total += padded[:, 2 - place : 2 - place + warps.KNOTS] * (entry * pattern[None]).astype(
+            padded.dtype
+        )
+    return total
 
 
 def _reference_heights(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +151,11 @@ def _sums_at_knots(y: Array, terms: Array) -> Array:
     def one_axis(y: Array) -> Array:
         cell, fraction, _ = warps.locate(y)
         both = jnp.concatenate([terms * (1 - fraction[:, None]), terms * fraction[:, None]], 1)
-        sums = jnp.zeros((warps.KNOTS, both.shape[1]), y.dtype).at[cell].add(both, mode="promise_in_bounds", wrap_negative_indices=False)
+        sums = (
+            jnp.zeros((warps.KNOTS, both.shape[1]), y.dtype)
+            .at[cell]
+            .add(both, mode="promise_in_bounds", wrap_negative_indices=False)
+        )
         left, right = jnp.split(sums, 2, axis=1)
         return left + jnp.roll(right, 1, axis=0)
 

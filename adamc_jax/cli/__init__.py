@@ -1,0 +1,5 @@
+"""The `adamc` command."""
+
+from .main import main
+
+__all__ = ["main"]

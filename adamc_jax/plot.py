@@ -1,0 +1,178 @@
+"""Pictures, with matplotlib. Each function takes `ax=` and returns it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import arrays, checks
+from .backend.lanes import vectorize
+from .inputs.spaces import StandardSpace
+from .results.result import Result, Trace
+from .study import Study
+
+__all__ = ["estimate", "proposal", "scaled_variance", "tail", "theta_path"]
+
+_REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--"}
+_MOST_PATHS = 64
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError("Pictures need matplotlib: pip install matplotlib.") from error
+    return matplotlib.pyplot
+
+
+def _axes(ax: Any) -> Any:
+    return pyplot().subplots(figsize=(6, 3.8), layout="constrained")[1] if ax is None else ax
+
+
+def _trace(result: Result) -> Trace:
+    if result._position.trace is None:
+        raise ValueError("This picture needs a trace: run again with trace=50.")
+    return result._position.trace
+
+
+def _output(result: Result, output: int) -> int:
+    return checks.count("output", output, low=0, high=result._description.layout.size - 1)
+
+
+def estimate(result: Result, *, truth: float | None = None, output: int = 0, ax: Any = None) -> Any:
+    """The running estimate with its 95% band. For `evidence`, and its `truth`, the log of it."""
+    trace, output, ax = _trace(result), _output(result, output), _axes(ax)
+    value, error, label = trace.value[:, output], trace.stderr[:, output], "estimate"
+    if result._description.task == "evidence":
+        value, error, label = (
+            trace.log_value[:, output],
+            trace.log_stderr[:, output],
+            "log evidence",
+        )
+    half = result._quantile(0.95) * error
+    ax.plot(trace.evaluations, value, label=label)
+    ax.fill_between(trace.evaluations, value - half, value + half, alpha=0.25, label="95% interval")
+    if truth is not None:
+        ax.axhline(truth, label="truth", **_REFERENCE)
+    # The first few bands would flatten the rest.
+    later = slice(len(value) // 4, None)
+    ends = np.concatenate([(value - half)[later], (value + half)[later], [truth or value[-1]]])
+    if len(ends := ends[np.isfinite(ends)]) and np.ptp(ends) > 0:
+        ax.set_ylim(ends.min() - 0.1 * np.ptp(ends), ends.max() + 0.1 * np.ptp(ends))
+    ax.set(xscale="log", xlabel="evaluations", ylabel=label)
+    ax.legend(frameon=False)
+    return ax
+
+
+def scaled_variance(
+    study: Study, *, optimum: float | None = None, bound: Any = None, ax: Any = None
+) -> Any:
+    """n times the variance across chains, against V* and a bound on it at each of `study.n`."""
+    ax, columns = _axes(ax), study._columns()
+    for i, label in enumerate(study.labels):
+        (line,) = ax.plot(study.n, columns["scaled_variance"][i], label=label)
+        low, high = columns["scaled_variance_low"][i], columns["scaled_variance_high"][i]
+        ax.fill_between(study.n, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    if optimum is not None:
+        ax.axhline(optimum, label="V*", **_REFERENCE)
+    if bound is not None:
+        ax.plot(study.n, bound, label="the paper's bound", **(_REFERENCE | {"linestyle": ":"}))
+    ax.set(xscale="log", yscale="log", xlabel="samples in a chain, n", ylabel="n · variance")
+    ax.legend(frameon=False)
+    return ax
+
+
+def theta_path(result: Result, *, chain: int = 0, ax: Any = None) -> Any:
+    """One chain's parameter over the steps: up to 64 of its entries, evenly chosen."""
+    trace, ax = _trace(result), _axes(ax)
+    if result._description.task != "run":
+        raise ValueError("A one-call task's theta is fixed while it estimates: use am.run.")
+    checks.count("chain", chain, low=0, high=len(result._summary.chain_values) - 1)
+    paths = {
+        f"θ{jax.tree_util.keystr(path)}{list(index) if index else ''}": leaf[:, chain, *index]
+        for path, leaf in jax.tree.leaves_with_path(trace.theta)
+        for index in np.ndindex(leaf.shape[2:])
+    }
+    names = list(paths)[:: -(-len(paths) // _MOST_PATHS)]
+    shades = pyplot().cm.viridis(np.linspace(0, 0.9, len(names)))
+    for name, shade in zip(names, shades, strict=True):
+        style = {"color": shade, "linewidth": 0.7} if len(names) > 8 else {}
+        ax.plot(trace.steps, paths[name], label=name, **style)
+    if len(names) <= 8:
+        ax.legend(frameon=False, ncols=2)
+    ax.set(xscale="log", xlabel="step", ylabel="θ")
+    return ax
+
+
+def proposal(
+    result: Result, *, theta: Any = None, limits: Any = None, chain: int = 0, ax: Any = None
+) -> Any:
+    """A two-dimensional proposal's 68%, 95% and 99.7% regions, over the integrand.
+
+    `theta` stands in for the chain's last parameter. `limits` is [(low, high), (low, high)]. The
+    picture costs 62,500 calls of the function.
+    """
+    estimator = result._live().estimator
+    family, integrand = estimator.family, estimator.integrand
+    theta = result._chain_theta(chain) if theta is None else family.as_theta(theta)
+    standard = isinstance(integrand.space, StandardSpace)
+    shape = getattr(family.point_shape(theta), "shape", None)
+    if shape != (2,) or (standard and integrand.space.inputs != 2):
+        raise ValueError("plot.proposal needs points with exactly two entries, both random.")
+
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    drawn = np.asarray(jax.jit(jax.vmap(lambda key: family.sample(key, theta)))(keys), float)
+    low, high = np.quantile(drawn, [0.001, 0.999], axis=0)
+    box = np.stack([low - 0.3 * (high - low), high + 0.3 * (high - low)], 1)
+    box = np.array(limits, float) if limits is not None and not standard else box
+    grid = arrays.as_real(np.stack(np.meshgrid(*(np.linspace(*ends, 250) for ends in box))))
+
+    def look(x: Any) -> Any:
+        seen = integrand.at(x)
+        logs = seen.log_value[0] + (0 if standard else seen.log_density)
+        return integrand.space.point(x), seen.value[0], logs, family.log_prob(theta, x)
+
+    points, value, logs, log_q = jax.device_get(
+        jax.jit(lambda x: vectorize(look, x))(grid.reshape(2, -1))
+    )
+    levels = np.quantile(
+        jax.vmap(lambda x: family.log_prob(theta, x))(arrays.as_real(drawn)), [0.003, 0.05, 0.32]
+    )
+    with np.errstate(all="ignore"):
+        size = np.nan_to_num(np.log(np.abs(value)) + logs, nan=-np.inf, neginf=-np.inf)
+        size = np.exp(size - size.max()).reshape(grid.shape[1:])
+
+    ax, (x, y) = _axes(ax), points.reshape(grid.shape)
+    ax.pcolormesh(x, y, size, cmap="Reds", shading="gouraud", vmin=0, vmax=1.6, rasterized=True)
+    lines = ax.contour(
+        x,
+        y,
+        log_q.reshape(x.shape),
+        np.unique(levels),
+        colors="C0",
+        linestyles="solid",
+        linewidths=1,
+    )
+    ax.clabel(lines, fmt=dict(zip(levels, ("99.7%", "95%", "68%"), strict=True)), fontsize=8)
+    ax.set(xlabel="x[0]", ylabel="x[1]")
+    if limits is not None:
+        ax.set(xlim=limits[0], ylim=limits[1])
+    return ax
+
+
+def tail(result: Result, *, output: int = 0, ax: Any = None) -> Any:
+    """The largest weights by rank. A line steeper than the dashed one means infinite variance."""
+    output, ax = _output(result, output), _axes(ax)
+    moments = result._position.state.moments
+    exponent = np.asarray(moments.exponent[:, output], float)
+    peaks = np.sort(
+        (moments.peaks[:, output] * np.exp2(exponent - exponent.max())[:, None]).ravel()
+    )
+    top = peaks[peaks > 0][::-1][: max(len(peaks) // 8, 1)]
+    ax.set(xscale="log", yscale="log", xlabel="rank", ylabel="|weight| / largest")
+    if len(top):
+        rank, top = np.arange(1, len(top) + 1), top / top[0]
+        ax.plot(rank, top, ".", label=f"weights, tail index {result._flat.pareto_k[output]:.2f}")
+        ax.plot(rank, top[-1] * np.sqrt(len(top) / rank), label="tail index 0.5", **_REFERENCE)
+        ax.legend(frameon=False)
+    return ax
