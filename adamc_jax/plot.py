@@ -125,7 +125,7 @@ def proposal(
     low, high = np.quantile(drawn, [0.001, 0.999], axis=0)
     box = np.stack([low - 0.3 * (high - low), high + 0.3 * (high - low)], 1)
     box = np.array(limits, float) if limits is not None and not standard else box
-    grid = arrays.as_real(np.stack(np.meshgrid(*(np.linspace(*ends, 250) for ends in box))))
+    grid = arrays.as_real(np.stack(np.meshgrid(*(np.linspace(a, b, 250) for a, b in box))))
 
     def look(x: Any) -> Any:
         seen = integrand.at(x)

@@ -63,7 +63,7 @@ def variance(
 ) -> Variance:
     """V(theta), from draws at theta."""
     steps = checks.count("samples", samples, low=_CHAINS * _BATCH) // (_CHAINS * _BATCH)
-    size = {"chains": _CHAINS, "batch": _BATCH, "steps": steps}
+    size: Any = {"chains": _CHAINS, "batch": _BATCH, "steps": steps}
     result = run(phi, log_density, family, key=key, method=Fixed(), theta0=theta, args=args, **size)
     flat = result._flat
     each = in_units(flat.chain_stderr**2 * steps * _BATCH, 2 * flat.exponent)

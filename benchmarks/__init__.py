@@ -1,1 +1,1 @@
-"""Speed, accuracy and calibration, measured side by side. Run each as `python -m benchmarks.NAME`."""
+"""Speed, accuracy and calibration, measured side by side. Run `python -m benchmarks.NAME`."""

@@ -80,7 +80,11 @@ def _set_up(flags: argparse.Namespace) -> None:
     hosts = [getattr(flags, name, None) for name in ("coordinator", "processes", "process_id")]
     if hosts.count(None) == 0:
         jax.distributed.initialize(
-            *hosts, coordinator_bind_address=hosts[0], cluster_detection_method="deactivate"
+            flags.coordinator,
+            flags.processes,
+            flags.process_id,
+            coordinator_bind_address=flags.coordinator,
+            cluster_detection_method="deactivate",
         )
     elif hosts.count(None) < 3:
         raise ValueError("--coordinator, --processes and --process-id go together: give all three.")
@@ -130,7 +134,7 @@ def _run(model: Model, flags: argparse.Namespace) -> tuple[str, dict[str, Any], 
             result.save(flags.save)
         if flags.plot:
             figure, axes = plot.pyplot().subplots(1, 2, figsize=(11, 3.8), layout="constrained")
-            plot.estimate(result, truth=model.problem and model.problem.truth, ax=axes[0])
+            plot.estimate(result, truth=getattr(model.problem, "truth", None), ax=axes[0])
             plot.tail(result, ax=axes[1])
             figure.savefig(flags.plot)
 
@@ -159,7 +163,7 @@ def _study(model: Model, flags: argparse.Namespace) -> tuple[str, dict[str, Any]
         if flags.csv:
             study.to_csv(flags.csv)
         if flags.plot:
-            optimum = problem and problem.optimal_variance
+            optimum = getattr(problem, "optimal_variance", None)
             plot.scaled_variance(study, optimum=optimum).figure.savefig(flags.plot)
 
     return study.summary(), {"methods": study.labels, "n": study.n, **study._columns()}, write_files

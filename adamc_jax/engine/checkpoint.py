@@ -88,4 +88,4 @@ class Checkpoint:
 
 def _restructure(template: Tree, saved: Any) -> Tree:
     """A file keeps the arrays in order, but not the classes of their containers."""
-    return jax.tree.structure(template).unflatten(map(np.asarray, jax.tree.leaves(saved)))
+    return jax.tree.unflatten(jax.tree.structure(template), map(np.asarray, jax.tree.leaves(saved)))

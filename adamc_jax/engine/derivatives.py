@@ -47,7 +47,9 @@ class Differentiated(Integrand):
 
         def rescaled(parameters: Array) -> tuple[Array, Evaluation]:
             changed = dict(zip(self.varied, unravel(parameters), strict=True))
-            seen = structure.unflatten([changed.get(i, v) for i, v in enumerate(leaves)]).at(x)
+            seen = jax.tree.unflatten(
+                structure, [changed.get(i, v) for i, v in enumerate(leaves)]
+            ).at(x)
             logs = seen.log_value + seen.log_density
             return seen.value * _one_with_slope(logs), seen
 
@@ -78,7 +80,7 @@ class _Reach(NamedTuple):
 def check_differentiable(integrand: Integrand, varied: tuple[int, ...]) -> None:
     """The derivative of an average misses any jump that moves with the parameter."""
     marks = [_Reach(i in varied) for i in range(len(jax.tree.leaves(integrand)))]
-    marked = jax.tree.structure(integrand).unflatten(marks)
+    marked = jax.tree.unflatten(jax.tree.structure(integrand), marks)
     if integrand.kind == "event":
         raise TypeError(f"A probability cannot be differentiated: its integrand jumps. {_REMEDY}")
     if integrand.calls_host:

@@ -1,6 +1,6 @@
 """The user's function and nominal density, as importance weights."""
 
-from typing import Any, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ class OwnSpace(Space):
 
 
 class Integrand(Part):
-    traced: Any = ("function", "space")
+    traced: ClassVar[tuple[str, ...]] = ("function", "space")
 
     def __init__(self, name: str, function: Traced, space: Space, kind: Kind) -> None:
         self.function, self.space, self.kind = function, space, kind

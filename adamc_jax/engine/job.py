@@ -122,7 +122,7 @@ class Job:
         return Sampling(estimator.noise.independent, estimator.integrand.kind == "event")
 
     def identity(self) -> dict[str, str]:
-        """Digests of all that decides the draws and the sums. The run's length is not among them."""
+        """Digests of all that decides the draws and the sums. The run's length does not."""
 
         def of(*fields: str) -> str:
             return fingerprint([getattr(s.estimator, f) for s in self.stages for f in fields])

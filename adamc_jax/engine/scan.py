@@ -90,23 +90,25 @@ def _advance_block(
         draws = estimator.noise.draw(estimator.family.needs, key, steps, estimator.batch)
         state, samples, batch = _run_steps(estimator, state, draws, n, length)
         live = (offsets < length).astype(n.dtype)
-        state = vectorize(lambda *chain: record(estimator, *chain, n, live), state, samples)
+        state = vectorize(lambda one, drawn: record(estimator, one, drawn, n, live), state, samples)
         return state, taken + length, batch if tiling.watched else None
 
     batch = None
     if tiling.watched:
         blank = blank_batch(estimator, arrays.take(state.theta, np.s_[..., 0]))
         batch = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, tiling.width), leaf.dtype), blank)
-    return lax.while_loop(unfinished, advance_stretch, (state, np.uint32(0), batch))
+    start: Any = state, np.uint32(0), batch
+    return lax.while_loop(unfinished, advance_stretch, start)
 
 
 def blank_batch(estimator: Estimator, theta: Any) -> Batch:
     """Zeros shaped like a batch's arrays."""
     size, real = estimator.batch, arrays.real()
+    number: Any = np.zeros((), real)
     point = estimator.family.point_shape(theta)
     x = jax.tree.map(lambda leaf: np.zeros((*leaf.shape, size), leaf.dtype), point)
-    outputs = np.zeros((estimator.integrand.followed, size), real)
-    return Batch(np.zeros((), real), x, outputs[0], Weights(outputs, outputs), outputs)
+    outputs: Any = np.zeros((estimator.integrand.followed, size), real)
+    return Batch(number, x, outputs[0], Weights(outputs, outputs), outputs)
 
 
 def _run_steps(
@@ -116,8 +118,8 @@ def _run_steps(
     alone = len(n) == 1
 
     def one_step(theta: Any, memory: Any, draws: Draws, n: Array) -> Any:
-        def one_chain(*chain: Any) -> Any:
-            theta, memory, samples, batch = step(estimator, *chain, n)
+        def one_chain(theta: Any, memory: Any, fit: Any, draws: Draws) -> Any:
+            theta, memory, samples, batch = step(estimator, theta, memory, fit, draws, n)
             return theta, memory, samples, Batch(*batch[:5]) if alone else None
 
         return vectorize(one_chain, theta, memory, state.regression, draws)

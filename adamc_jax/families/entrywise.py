@@ -29,7 +29,9 @@ class Entrywise(ExponentialBase):
 
         def column(index: int) -> list[Array]:
             unit = [jnp.full_like(leaf, i == index) for i, leaf in enumerate(leaves)]
-            _, change = jax.jvp(self.mean_statistic, (theta,), (structure.unflatten(unit),))
+            _, change = jax.jvp(
+                self.mean_statistic, (theta,), (jax.tree.unflatten(structure, unit),)
+            )
             return jax.tree.leaves(change)
 
         if len(leaves) == 1:

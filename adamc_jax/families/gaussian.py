@@ -39,10 +39,6 @@ class _Normal(ExponentialBase):
     def point_shape(self, theta: Tree) -> Tree:
         return jax.ShapeDtypeStruct((self.dim,), arrays.real())
 
-    def restrain(self, theta: Tree, step: Tree) -> Tree:
-        # A is self-concordant, so a step of small Fisher length is always a small one.
-        return step
-
 
 class GaussianMean(_Normal):
     """N(theta, I). theta has shape (dim,), and starts at zero."""
@@ -67,6 +63,9 @@ class GaussianMean(_Normal):
 
     def natural(self, theta: Array, gradient: Array) -> Array:
         return gradient
+
+    def restrain(self, theta: Array, step: Array) -> Array:
+        return step
 
     def is_valid(self, theta: Array) -> Array:
         return jnp.isfinite(self.log_partition(theta))

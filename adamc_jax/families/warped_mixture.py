@@ -103,7 +103,9 @@ class WarpedMixture(Family):
         leaves = jax.tree.leaves(value)
         if list(map(np.shape, leaves)) != list(map(np.shape, template)):
             raise ValueError("theta0 must be a result of a one-call task with as many inputs.")
-        return structure.unflatten(x.astype(t.dtype) for x, t in zip(leaves, template, strict=True))
+        return jax.tree.unflatten(
+            structure, [x.astype(t.dtype) for x, t in zip(leaves, template, strict=True)]
+        )
 
     def is_valid(self, theta: Proposal) -> Array:
         return jnp.isfinite(theta.log_determinant).all()

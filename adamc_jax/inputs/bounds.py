@@ -21,6 +21,8 @@ def read_bounds(bounds: Any, farthest: float) -> StandardSpace:
             "bounds must be pairs [(low, high), ...] with low < high, either of which may be "
             f"infinite; got {bounds!r} ({error})."
         ) from error
+    if not axes:
+        raise ValueError("bounds is empty: give one (low, high) for each dimension.")
     return StandardSpace(axes, farthest, scalar=scalar, volume=True)
 
 

@@ -55,10 +55,10 @@ def _read(name: str, item: Any) -> tuple[list[Any], np.ndarray | None]:
     if isinstance(item, StandardNormal):
         return [Normal(0, 1)] * item.dim, None
     if isinstance(item, GaussianCopula):
-        entries = [_read(name, marginal)[0] for marginal in item.marginals]
-        if any(len(entry) != 1 for entry in entries):
+        each = [_read(name, marginal)[0] for marginal in item.marginals]
+        if any(len(entry) != 1 for entry in each):
             raise ValueError("A GaussianCopula's marginals must each be univariate.")
-        return [entry[0] for entry in entries], item.correlation
+        return [entry[0] for entry in each], item.correlation
     if isinstance(item, numbers.Real) or getattr(item, "shape", None) == ():
         if not arrays.is_traced(item) and not math.isfinite(item):
             raise ValueError(f"A constant in {name} must be finite, got {item}.")
@@ -89,13 +89,16 @@ def _is_univariate(item: Any) -> bool:
 
 
 def _axes(dist: Any) -> list[Axis]:
-    generator, args, kwds = (
-        getattr(dist, *x) for x in (("dist", dist), ("args", ()), ("kwds", {}))
-    )
+    generator = getattr(dist, "dist", dist)
+    args, kwds = getattr(dist, "args", ()), getattr(dist, "kwds", {})
     if arrays.is_traced((args, kwds)):
         raise ValueError("its parameters are traced; pass them to your function through args")
     standard = getattr(sys.modules["scipy.stats"], generator.name, None)
-    if type(standard) is not type(generator) or generator.name == "poisson_binom":
+    if (
+        standard is None
+        or type(standard) is not type(generator)
+        or generator.name == "poisson_binom"
+    ):
         return [_custom_axis(dist, arrays.real())]
     columns = np.broadcast_arrays(*args, *kwds.values())
     rows = zip(*(column.ravel().tolist() for column in columns), strict=True) if columns else [()]

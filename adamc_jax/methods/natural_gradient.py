@@ -1,6 +1,7 @@
 """The default method: a natural-gradient step on log E|w|**alpha, with no step size to tune."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +21,18 @@ RADIUS = 0.6
 
 
 class Memory(NamedTuple):
-    log_level: Array
+    log_level: Any
     """Each output's running log mean of |w|**alpha."""
-    coverage: Array
+    coverage: Any
     """The total weight in the running means, which starts at 0 and tends to 1."""
-    baseline: Array
+    baseline: Any
     """The running mean of the capped ratios."""
-    clock: Array
+    clock: Any
     """How many samples' worth of information theta holds."""
-    information: Array
+    information: Any
     """The same for the last batch."""
-    delay: Array
-    scatter: Array
+    delay: Any
+    scatter: Any
     """The squared length that `trend` would have from noise alone."""
     trend: Tree
     """The recent steps, summed with a fading memory, as gradients and as changes of theta."""
@@ -101,16 +102,19 @@ class NaturalGradient(Method):
         step = family.natural(theta, force)
         constrained = bool(jax.tree.leaves(batch.constraint))
         if constrained:
-            force, step = _push_back(theta, force, step, memory.overshoot, pace, batch)
+            strength = jnp.minimum(4 * pace, 0.5)
+            force, step = arrays.add(
+                (force, step), _reaction(theta, memory.overshoot, batch), -strength
+            )
 
         shrink = RADIUS / jnp.sqrt(jnp.maximum(arrays.dot(force, step), RADIUS**2))
         free = arrays.add(theta, family.restrain(theta, arrays.scale(shrink, step)))
         usable, moved, overshoot = family.is_valid(free), free, memory.overshoot
         if constrained:
-            outside = arrays.add(free, memory.overshoot)
-            moved = batch.project(outside)
+            moved, cut_off, reaction = _back_inside(theta, free, memory.overshoot, batch)
+            force, step = arrays.add(arrays.scale(shrink, (force, step)), reaction, -1.0)
             usable &= family.is_valid(moved)
-            overshoot = arrays.select(usable, arrays.add(outside, moved, -1.0), overshoot)
+            overshoot = arrays.select(usable, cut_off, overshoot)
 
         # Kesten's rule: the clock stands still while the steps agree more than noise would.
         trend = arrays.add((force, step), memory.trend, 1 - pace)
@@ -121,17 +125,32 @@ class NaturalGradient(Method):
         return arrays.select(usable, moved, theta), memory
 
 
-def _push_back(
-    theta: Tree, force: Tree, step: Tree, overshoot: Tree, pace: Array, batch: Batch
-) -> tuple[Tree, Tree]:
-    """Add the constraint's reaction to a force and to its step.
+def _back_inside(theta: Tree, free: Tree, overshoot: Tree, batch: Batch) -> tuple[Tree, Tree, Any]:
+    """The feasible point for a step to `free`, the new overshoot, and the reaction that it met."""
+    reaction = _reaction(theta, arrays.add(free, batch.project(free), -1.0), batch)
+    outside = arrays.add(arrays.add(free, overshoot), reaction[1], -1.0)
+    nearest = batch.project(outside)
+    cut_off, move = arrays.add(outside, nearest, -1.0), arrays.add(nearest, theta, -1.0)
+    # Where the Fisher matrix is ill-conditioned, a short Euclidean cut can be a long way.
+    shares = jax.tree.map(
+        lambda kept, whole: jnp.min(jnp.where(whole != 0, kept / whole, 1)),
+        batch.family.restrain(theta, move),
+        move,
+    )
+    share = functools.reduce(jnp.minimum, jax.tree.leaves(shares))
+    moved = arrays.select(share < 1, arrays.add(theta, move, share), nearest)
+    return moved, arrays.scale(share, cut_off), reaction
 
-    Projecting a natural step in the Euclidean metric stalls at the wrong point. Here the part that
-    the projection cut off, which is normal to the set, pushes back on later steps (Robinson's
-    normal map). theta rests only where that balances the gradient: the constrained optimum.
+
+def _reaction(theta: Tree, normal: Tree, batch: Batch) -> tuple[Tree, Tree]:
+    """The force along `normal`, and its natural step, that together undo a move by `normal`.
+
+    Projecting a natural step in the Euclidean metric stalls at the wrong point. So a step that
+    leaves the set is first turned back by such a force. What the projection still cuts off is
+    remembered, and pushes back on later steps (Robinson's normal map). Every force but the gradient
+    is normal to the set, so theta can rest only at the constrained optimum.
     """
-    response = batch.family.natural(theta, overshoot)
-    softness = arrays.dot(overshoot, response)
-    stiffness = arrays.dot(overshoot, overshoot) / jnp.where(softness > 0, softness, jnp.inf)
-    strength = -jnp.minimum(4 * pace, 0.5) * stiffness
-    return arrays.add(force, overshoot, strength), arrays.add(step, response, strength)
+    response = batch.family.natural(theta, normal)
+    softness = arrays.dot(normal, response)
+    stiffness = arrays.dot(normal, normal) / jnp.where(softness > 0, softness, jnp.inf)
+    return arrays.scale(stiffness, (normal, response))

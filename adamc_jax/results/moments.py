@@ -30,20 +30,22 @@ class Totals(NamedTuple):
     """Σ a w / Σ a, the estimate. It is NaN once any sample was not finite."""
     scatter: Any
     """Σ a² (w - mean)²."""
+    lean: Any
+    """Σ a² (w - mean), which lets `scatter` move to another mean. It is zero if a is constant."""
     magnitude: Any
     """Σ a |w|."""
     drift: Any
     """Σ a (w - mean) t, where t is the sum of the earlier a."""
 
 
-_POWERS = Totals(weight=0, weight_squared=0, mean=1, scatter=2, magnitude=1, drift=1)
+_POWERS = Totals(weight=0, weight_squared=0, mean=1, scatter=2, lean=1, magnitude=1, drift=1)
 
 
 class Moments(NamedTuple):
     exponent: Any
     """(outputs,)."""
     totals: Any
-    """(outputs, 6): the fields of `Totals`."""
+    """(outputs, 7): the fields of `Totals`."""
     residues: Any
     """What rounding left out of `totals`."""
     peaks: Any
@@ -102,12 +104,16 @@ def accumulate(moments: Moments, weights: Weights, a: Array) -> Moments:
     offset -= unpack(residues).mean
     share = weight / jnp.maximum(old.weight + weight, tiny)
     between = old.weight_squared * share**2 + weight_squared * (1 - share) ** 2
-    size = a * jnp.abs(w)
+    size, lean = a * jnp.abs(w), jnp.sum(a * centred, 1)
+    moved, left = offset * share, offset * (1 - share)
     increment = Totals(
         weight=jnp.broadcast_to(weight, offset.shape),
         weight_squared=jnp.broadcast_to(weight_squared, offset.shape),
-        mean=offset * share,
-        scatter=jnp.sum(centred * centred, 1) + offset * offset * between,
+        mean=moved,
+        scatter=jnp.sum(centred * centred, 1)
+        + offset**2 * between
+        + 2 * (left * lean - moved * old.lean),
+        lean=lean + left * weight_squared - moved * old.weight_squared,
         magnitude=jnp.sum(size, 1),
         drift=offset * weight * old.weight / 2,
     )

@@ -71,7 +71,8 @@ def _summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool, x
     value = chain.mean[0] + (share * (chain.mean - chain.mean[:1])).sum(0)
     gaps = chain.mean - value[None]
 
-    own = ratio(ratio(chain.scatter, weight[None]), weight[None]) + share_squared * gaps**2
+    scatter = chain.scatter + 2 * gaps * chain.lean
+    own = xp.maximum(ratio(ratio(scatter, weight[None]), weight[None]) + share_squared * gaps**2, 0)
     within = own.sum(0) * ratio(samples, samples - 1)
     between = ((share * gaps) ** 2).sum(0) * chains / max(chains - 1, 1)
     mean_square = within + share_squared.sum(0) * value**2
@@ -112,7 +113,9 @@ def _summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool, x
         stderr=xp.sqrt(xp.where(weight > 0, variance, xp.inf)),
         sample_variance=within * samples,
         chain_values=chain.mean,
-        chain_stderr=ratio(xp.sqrt(chain.scatter * ratio(per_chain, per_chain - 1)), chain.weight),
+        chain_stderr=ratio(
+            xp.sqrt(abs(chain.scatter) * ratio(per_chain, per_chain - 1)), chain.weight
+        ),
         ess=ratio(typical**2, mean_square),
         pareto_k=pareto_index(peaks, samples, xp) if tail else xp.zeros_like(value),
         # Replicates absorb an outlier into their error bar, unless it sways the estimate itself.

@@ -92,6 +92,8 @@ def read_start(family: Any, theta0: Any, constraint: Tree) -> tuple[Family, Tree
     family = family.frozen(theta)
     if constraint is None:
         constraint = family.default_constraint(theta)
+    if not all(hasattr(leaf, "shape") for leaf in jax.tree.leaves(constraint)):
+        raise TypeError(f"constraint must be like am.constraints.Box(0, 1), got {constraint!r}.")
     try:
         parts, default = (family, constraint, theta), theta0 is None
         if arrays.is_staged(parts):

@@ -11,7 +11,7 @@ FEWEST_REPLICATES = 7
 SMALLEST_BUDGET = 32
 SMALLEST_BATCH = 64
 LARGEST_PLAIN = 10
-"""Up to this dimension a covariance shows the directions that matter, and gradients are not used."""
+"""Up to this dimension a covariance shows the directions that matter, without gradients."""
 
 
 class Plan(NamedTuple):
@@ -35,13 +35,14 @@ def search_batch(budget: int, dim: int, sharp: bool) -> int:
     return min(max(size, SMALLEST_BATCH), 2048 if dim <= LARGEST_PLAIN else 4096)
 
 
-def leading_dimensions(dim: int, batch: int, posterior: bool) -> int:
-    """How many directions a search has the samples to fit a covariance for."""
-    if dim <= LARGEST_PLAIN:
-        return dim
-    return min(
-        dim, round(math.sqrt(2 * batch if posterior else batch / 2)), 64 if posterior else 32
-    )
+def proposal_shape(dim: int, batch: int, kind: str) -> tuple[int, int, bool]:
+    """The directions and components that a search has the points to fit, and whether it rotates."""
+    components = min(max(batch // 16, 4), 20)
+    if dim <= LARGEST_PLAIN and (kind != "event" or 2 * dim * (dim + 3) <= batch):
+        return dim, components, False
+    if kind == "log":
+        return min(dim, round(math.sqrt(2 * batch)), 64), components, True
+    return min(dim, round(math.sqrt(batch / 2)), batch // 24, 32), components, True
 
 
 def make_plan(
@@ -54,6 +55,7 @@ def make_plan(
     batch: int | None,
     rotates: bool,
     autodiff: bool,
+    event: bool,
 ) -> Plan:
     """`size` is the search's batch."""
     gradients = min(size // 8, 128) if autodiff else size // (2 * dim + 2)
@@ -89,7 +91,7 @@ def make_plan(
     most = min(int(0.7 * budget), budget - count * batch, 128 * step_cost) // step_cost
     if adapt is not None:
         planned = most = int(reserved // step_cost)
-    racing = 7 if planned >= 18 else 5 if budget >= 2**14 else 3
+    racing = 7 if planned >= 18 else 5 if budget >= 2**14 else 0 if event else 3
     schedule = Schedule(
         planned, max(most, planned) * bool(reserved), 4 if budget >= 2**14 else 2, racing
     )

@@ -81,12 +81,18 @@ def solve(
     saved = None if arrays.is_traced((key, integrand)) else saved_result(control.checkpoint)
     planned_for = int(saved.choices.get("planned_for", budget)) if saved else budget
     size = planning.search_batch(planned_for, space.dim, kind != "value")
-    family, theta, constraint = _proposal(space.dim, size, kind == "log", options)
+    family, theta, constraint = _proposal(space.dim, size, kind, options)
     own = isinstance(family, WarpedMixture)
     rotates = isinstance(family, WarpedMixture) and family.rotates
     autodiff = rotates and _has_gradient(*_abstract(integrand))
     plan = planning.make_plan(
-        planned_for, space.dim, size, rotates=rotates, autodiff=autodiff, **_read_split(options)
+        planned_for,
+        space.dim,
+        size,
+        rotates=rotates,
+        autodiff=autodiff,
+        event=kind == "event",
+        **_read_split(options),
     )
 
     controls = read_controls(options, space.point_shape(), kind == "log")
@@ -165,7 +171,7 @@ def _read_split(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _proposal(
-    dim: int, batch: int, posterior: bool, options: Mapping[str, Any]
+    dim: int, batch: int, kind: Kind, options: Mapping[str, Any]
 ) -> tuple[Family, Tree, Tree]:
     family, theta0, constraint = (options.get(name) for name in ("family", "theta0", "constraint"))
     components = options.get("components")
@@ -195,9 +201,9 @@ def _proposal(
                 f"theta0 has {earlier.dim} inputs and room for {earlier.components} components."
             )
         return earlier, earlier.as_theta(theta), None
-    rotates = dim > planning.LARGEST_PLAIN
-    slots = 20 if components is None else checks.count("components", components, high=48)
-    mixture = WarpedMixture(dim, planning.leading_dimensions(dim, batch, posterior), slots, rotates)
+    lead, slots, rotates = planning.proposal_shape(dim, batch, kind)
+    slots = slots if components is None else checks.count("components", components, high=40)
+    mixture = WarpedMixture(dim, lead, slots, rotates)
     return mixture, mixture.default_theta(), None
 
 

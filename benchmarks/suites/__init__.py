@@ -1,1 +1,1 @@
-"""Problems with known answers. Functions take the array module `xp` and points on the first axis."""
+"""Problems with known answers. Functions take an array module `xp`, and x with its entries first."""

@@ -73,6 +73,10 @@ def build(
         mean, covariance = arrays.row((chosen.mean, chosen.covariance), k)
         covariance = jnp.where(purpose.exploring, _widened(mean, covariance, event), covariance)
         axes, scale = _principal_axes(mean, covariance)
+        if event:
+            # Few points seldom show how far an event reaches, so its scales stay nearer to one.
+            doubt = 40 / (40 + ess * arrays.row(chosen.weight, k))
+            scale *= jnp.clip(scale**-doubt, 1, 3)
         scale = jnp.where(kind == SHIFTED, jnp.maximum(scale, 1), scale)
         return arrays.with_row(
             frames, k, (axes * scale[None], axes.T / scale[:, None], jnp.sum(jnp.log(scale)))
@@ -128,7 +132,9 @@ def _best_defence(target: Target, log_q: Array, spread: Array) -> Array:
     log_wide = normal_log_density(target.z / spread) - len(target.z) * jnp.log(spread)
     own, wide = (jnp.exp(jnp.minimum(x - target.log_density, 30))[None] for x in (log_q, log_wide))
     second_moment = matmul(1 / ((SLOTS - slots) * own + slots * wide + 1e-6), target.weight)
-    return jnp.asarray(slots[:, 0])[jnp.argmin(second_moment)]
+    # A search with few points may have missed a region altogether.
+    fewest = jnp.clip(jnp.round(2000 / target.ess), 1, 20)
+    return jnp.maximum(jnp.asarray(slots[:, 0])[jnp.argmin(second_moment)], fewest)
 
 
 def _pointless(
@@ -206,12 +212,12 @@ def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, len
     independent = jnp.sum(w**2) / points + floor
 
     # Runs of consecutive points are small nets. Their gain over independent points shows the rate.
-    rate = 0.0
+    rate: Any = 0.0
     for count in _PIECES:
         piece = max(points // count, 2)
         means = w.reshape(len(w), -1, piece).mean(2)
         variance = jnp.sum(means**2) * piece / (points // piece - 1) + floor
-        rate += jnp.log(variance / independent) / math.log(piece) / len(_PIECES)
+        rate += jnp.maximum(jnp.log(variance / independent) / math.log(piece), -2) / len(_PIECES)
     log_variance = jnp.log(independent) + jnp.minimum(rate, 0) * jnp.minimum(jnp.log(length), 12)
     # Earlier batches may know of heavy weights that this one did not meet.
     live = size.max(1, keepdims=True) > 0

@@ -225,7 +225,7 @@ class Search(Method):
         fallback = directions.regression_slope(batch.x, response)
         sketch, rotation = directions.update_sketch(memory.sketch, slopes, fallback)
 
-        identity = np.eye(*sketch.shape, dtype=sketch.dtype)
+        identity: Any = np.eye(*sketch.shape, dtype=sketch.dtype)
         lead, old = sketch.shape[1], memory.gaussians
         change = rotation.undo(memory.rotation.apply(identity))[:lead]
         # A direction that is new to the leading ones starts as a standard normal.
@@ -242,7 +242,7 @@ class Search(Method):
         # Until something is seen, try one scale after another.
         return jnp.where(target.batch_ess.sum() > 0, matched, 1.5 ** (n % 5))
 
-    def _findings(self, target: Target) -> dict[str, Array]:
+    def _findings(self, target: Target) -> dict[str, Any]:
         scores = target.z if self.mixing is None else matmul(self.mixing, target.z)
         outside = ((scores < self.reach[:, :1]) | (scores > self.reach[:, 1:])).any(0)
         # An input that rounds to its bound is harmless unless the function blows up there.

@@ -124,7 +124,7 @@ def _banded(stiffness: Array) -> Array:
     for place, entry in stencil.items():
         # Row i meets the difference that starts at knot i - place.
         offset = index[None] - index[:, None] + place
-        pattern = sum(value * (offset == other) for other, value in stencil.items())
+        pattern: Any = sum(value * (offset == other) for other, value in stencil.items())
         total += padded[:, 2 - place : 2 - place + warps.KNOTS] * (entry * pattern[None]).astype(
             padded.dtype
         )

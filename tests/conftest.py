@@ -1,0 +1,31 @@
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "agg")
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_compiled_programs(tmp_path_factory):
+    """Workers and child processes then compile a large program once between them."""
+    root = tmp_path_factory.getbasetemp()
+    folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(params=[True, False], ids=["float64", "float32"])
+def either_precision(request):
+    with jax.enable_x64(request.param):
+        yield
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield

@@ -1,0 +1,72 @@
+"""Variance studies and pictures."""
+
+import csv
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import adamc_jax as am
+from adamc_jax.engine import compilation
+
+from .helpers import NORMAL, ROOT_E, SHIFT, exponential, run
+
+PROBLEM = exponential, NORMAL.log_density, SHIFT
+BOX = am.constraints.Box(0, 0.5)
+OPTIMUM = np.e * np.expm1(0.25)
+
+
+def study(**options):
+    return am.variance_study(*PROBLEM, key=0, steps=500, constraint=BOX, truth=ROOT_E, **options)
+
+
+def test_a_fixed_proposal_has_a_flat_variance_and_honest_intervals():
+    found = study(method=am.methods.Fixed(), theta0=[0.5], level=0.9999)
+    assert found.n[0] == 1 and found.n[-1] == 500 and found.scaled_variance.shape == found.n.shape
+    assert np.all((found.scaled_variance_low < OPTIMUM) & (found.scaled_variance_high > OPTIMUM))
+    assert found.scaled_variance_high[-1] < 1.5 * found.scaled_variance_low[-1]
+    assert np.all(np.abs(found.bias) < 4.5 * found.bias_stderr) and found.coverage[-1] > 0.99
+    assert found.normality[0] < 1e-6 < found.normality[-1]
+
+
+def test_a_grid_of_step_sizes_compiles_once_and_exports(tmp_path):
+    study(step_sizes=[1.0])
+    compilations = compilation._compile.cache_info().misses
+    found = study(step_sizes=[1e-5, 1e-2])
+    assert compilation._compile.cache_info().misses == compilations
+    assert found.scaled_variance[0, -1] > 2 * found.scaled_variance[1, -1]
+    assert found.to_xarray().coverage.sel(method="C = 0.01", n=500) == pytest.approx(0.95, abs=0.03)
+    found.to_csv(tmp_path / "study.csv")
+    with open(tmp_path / "study.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["scaled_variance"]) for row in rows] == found.scaled_variance.ravel().tolist()
+
+
+def test_the_optimum_and_its_minimiser():
+    found = am.theory.optimum(*PROBLEM, key=0, constraint=BOX)
+    assert (
+        found.theta == pytest.approx([0.5])
+        and abs(found.value - OPTIMUM) < 4.5 * found.stderr < 0.02
+    )
+    with pytest.raises(ValueError, match="bounded constraint"):
+        am.theory.bound(*PROBLEM, key=0, constraint=am.constraints.Box(low=0))
+
+
+def test_each_picture_draws_its_data_on_the_axes_that_it_is_given():
+    result, found = run(trace=10), study(step_sizes=[1e-2])
+    pictures = [
+        (lambda ax: am.plot.estimate(result, truth=0.08, ax=ax), result.value),
+        (lambda ax: am.plot.theta_path(result, ax=ax), result.theta[0, 0]),
+        (
+            lambda ax: am.plot.scaled_variance(found, optimum=OPTIMUM, ax=ax),
+            found.scaled_variance[0, -1],
+        ),
+    ]
+    for draw, last in pictures:
+        ax = plt.subplots()[1]
+        assert draw(ax) is ax and ax.lines[0].get_ydata()[-1] == last
+    assert np.all(np.diff(am.plot.tail(result).lines[0].get_ydata()) <= 0)
+    with pytest.raises(ValueError, match="trace=50"):
+        am.plot.estimate(run())
+    assert "<table>" in result._repr_html_()
+    plt.close("all")
