@@ -19,7 +19,7 @@ def count(name: str, value: Any, *, low: int = 1, high: int = 2**53) -> int:
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if not (math.isfinite(value) and value == math.floor(value) and low <= float(value) <= high):
         raise ValueError(f"{name} must be a whole number from {low} to {high:,}, got {value!r}.")
-    return math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def number(name: str, value: Any, *, low: float = 0.0, inclusive: bool = False) -> Any:

@@ -50,20 +50,20 @@ class Study:
         return {name: np.atleast_2d(getattr(self, name)) for name in names}
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with dimensions `method` and `n`."""
+        """An `xarray.Dataset` with dimensions `label` and `n`."""
         try:
             import xarray
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: pip install xarray.") from error
-        variables = {name: (("method", "n"), table) for name, table in self._columns().items()}
-        return xarray.Dataset(variables, coords={"method": list(self.labels), "n": self.n})
+        variables = {name: (("label", "n"), table) for name, table in self._columns().items()}
+        return xarray.Dataset(variables, coords={"label": list(self.labels), "n": self.n})
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """One row for each method and sample count."""
         columns = self._columns()
         with open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerow(["method", "n", *columns])
+            writer.writerow(["label", "n", *columns])
             for i, label in enumerate(self.labels):
                 for j, n in enumerate(self.n):
                     writer.writerow([label, n, *(table[i, j] for table in columns.values())])

@@ -133,7 +133,7 @@ def _is_lifted(equation: Any, atom: Any) -> bool:
     return (
         isinstance(atom, Literal)
         and equation.primitive.name in _TAKES_ANY_CONSTANT
-        and atom.aval.dtype == arrays.real()
+        and getattr(atom.aval, "dtype", None) == arrays.real()
     )
 
 
@@ -143,7 +143,7 @@ def _describe(jaxpr: Any, callbacks: list[Any], outermost: bool = False) -> Iter
 
     def name(atom: Any) -> str:
         if isinstance(atom, Literal):
-            return array_digest(np.asarray(atom.val, atom.aval.dtype))
+            return f"{atom.aval}={array_digest(atom.val)}"
         return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
 
     yield from map(name, [*jaxpr.constvars, *jaxpr.invars])

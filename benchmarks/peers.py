@@ -91,8 +91,8 @@ def _openturns(case, seed, configure):
 
 
 def _in_blocks(algorithm, samples):
-    algorithm.setBlockSize(1000)
-    algorithm.setMaximumOuterSampling(max(round(samples / 1000), 1))
+    algorithm.setBlockSize(100 * round(samples / 200))
+    algorithm.setMaximumOuterSampling(2)
     return algorithm
 
 

@@ -41,7 +41,8 @@ def test_a_chains_draws_do_not_depend_on_how_many_there_are():
 ON_LOOPBACK = """
 import functools, sys
 from jaxlib import _jax
-_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+connect = _jax.make_gloo_tcp_collectives
+_jax.make_gloo_tcp_collectives = functools.partial(connect, hostname="127.0.0.1")
 from adamc_jax.cli import main
 sys.exit(main())
 """

@@ -162,9 +162,10 @@ def test_the_theorems_on_a_closed_form():
     )  # fmt: skip
     bound = am.theory.bound(*problem, key=0, constraint=box)
     gap = 1.25
-    assert pytest.approx(
-        (0.75, (np.exp(2 + 6 * gap**2) * (1 + 16 * gap**2)) ** 0.5), rel=0.01
-    ) == (bound.D, bound.G)
+    assert pytest.approx((0.75, (np.exp(2 + 6 * gap**2) * (1 + 16 * gap**2)) ** 0.5), rel=0.01) == (
+        bound.D,
+        bound.G,
+    )
     assert np.all(study.scaled_variance_high > optimum)
     assert np.all(study.scaled_variance_low < optimum + bound.excess(study.n, size))
 

@@ -35,7 +35,7 @@ def test_a_grid_of_step_sizes_compiles_once_and_exports(tmp_path):
     found = study(step_sizes=[1e-5, 1e-2])
     assert compilation._compile.cache_info().misses == compilations
     assert found.scaled_variance[0, -1] > 2 * found.scaled_variance[1, -1]
-    assert found.to_xarray().coverage.sel(method="C = 0.01", n=500) == pytest.approx(0.95, abs=0.03)
+    assert found.to_xarray().coverage.sel(label="C = 0.01", n=500) == pytest.approx(0.95, abs=0.03)
     found.to_csv(tmp_path / "study.csv")
     with open(tmp_path / "study.csv") as file:
         rows = list(csv.DictReader(file))

@@ -25,6 +25,8 @@ _QUICK_TO_COMPILE = {
     # One kernel for each sum, in place of three.
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_backend_optimization_level": 1,
+    # JAX 0.10 still has the older kernel generator, which takes half as long.
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 

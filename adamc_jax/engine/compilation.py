@@ -75,7 +75,8 @@ def _compile(
         shared, sharded = structure[0].unflatten(shared), structure[1].unflatten(sharded)
         return function(*static, shared, sharded) if shapes[1] else function(*static, shared)
 
-    mapped, placed = program, {}
+    mapped: Any = program
+    placed: dict[str, Any] = {}
     if isinstance(where, Mesh):
         specs = SHARED, SHARDED
         mapped = jax.shard_map(

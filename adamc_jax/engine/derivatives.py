@@ -39,7 +39,7 @@ class Differentiated(Integrand):
     @property
     def outputs(self) -> int:
         leaves = jax.tree.leaves(self.base)
-        return self.base.outputs * (1 + sum(leaves[i].size for i in self.varied))
+        return self.base.outputs * (1 + sum(jnp.size(leaves[i]) for i in self.varied))
 
     def at(self, x: Tree) -> Evaluation:
         leaves, structure = jax.tree.flatten(self.base)

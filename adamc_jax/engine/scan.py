@@ -89,7 +89,7 @@ def _advance_block(
         n = span.epoch.astype(arrays.real()) * 2.0**32 + steps.astype(arrays.real()) + 1
         draws = estimator.noise.draw(estimator.family.needs, key, steps, estimator.batch)
         state, samples, batch = _run_steps(estimator, state, draws, n, length)
-        live = (offsets < length).astype(n.dtype)
+        live: Any = (offsets < length).astype(n.dtype)
         state = vectorize(lambda one, drawn: record(estimator, one, drawn, n, live), state, samples)
         return state, taken + length, batch if tiling.watched else None
 

@@ -122,7 +122,7 @@ def _estimate_with_tangent(tiling: Tiling, primals: Any, tangents: Any) -> Any:
     own = both.exponent[:, :outputs]
     own = jnp.where(own > moments.NO_EXPONENT / 2, own, units.max(-1))
     jacobian *= jnp.exp2(units - own[..., None])
-    direction = jnp.concatenate([changes[i].astype(mean.dtype).ravel() for i in varied])
+    direction = jnp.concatenate([jnp.asarray(changes[i], mean.dtype).ravel() for i in varied])
     is_mean = np.array([name == "mean" for name in moments.Totals._fields], mean.dtype)
 
     result = state._replace(moments=both.first(outputs)._replace(exponent=own)), taken

@@ -31,7 +31,7 @@ class ProjectedSGD(Method):
     ) -> None:
         if (C is None) == (schedule is None):
             raise ValueError("ProjectedSGD takes exactly one of C and schedule.")
-        self.C = None if C is None else arrays.as_real(checks.number("C", C, inclusive=True))
+        self.C: Any = None if C is None else arrays.as_real(checks.number("C", C, inclusive=True))
         self.schedule: Any = None
         if schedule is not None:
             checks.function("schedule", schedule)

@@ -54,7 +54,8 @@ def _packed(high: Array, low: Array) -> Array:
 def _unpacked(words: Array) -> Words:
     if words.dtype == np.uint64:
         return (words >> 32).astype(np.uint32), words.astype(np.uint32)
-    return tuple(lax.bitcast_convert_type(part, np.uint32) for part in (words.real, words.imag))
+    high, low = (lax.bitcast_convert_type(part, np.uint32) for part in (words.real, words.imag))
+    return high, low
 
 
 def box_muller(high: Array, low: Array) -> Array:

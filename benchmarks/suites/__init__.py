@@ -1,1 +1,1 @@
-"""Problems with known answers. Functions take an array module `xp`, and x with its entries first."""
+"""Problems with known answers. A function takes an array module `xp`, and x, entries first."""

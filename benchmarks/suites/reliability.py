@@ -1,7 +1,7 @@
 """Failure probabilities from the OpenTURNS `otbenchmark` collection.
 
 The references are recomputed by quadrature or in closed form, because some of the collection's are
-off by several percent.
+off by several percent. That of RP8 is by numerical convolution of its six densities.
 """
 
 import math
@@ -45,7 +45,7 @@ _ROWS = [
         "RP8",
         lambda xp, x: x[0] + 2 * x[1] + 2 * x[2] + x[3] - 5 * x[4] - 5 * x[5],
         [lognormal(120, 12)] * 4 + [lognormal(50, 10), lognormal(40, 8)],
-        7.908179332062994e-4,
+        7.897937e-4,
     ),
     (
         "RP22",
