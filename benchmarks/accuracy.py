@@ -13,7 +13,7 @@ from . import peers
 from .common import geometric_mean, header, row, set_up
 from .suites.models import PLAIN_VARIANCE
 
-PEER_SECONDS = 15
+PEER_SECONDS = 10
 """A slow peer gets fewer seeds: no more once it has taken this long on one problem."""
 
 

@@ -56,6 +56,7 @@ HEALTHY = {
             lambda k: k * np.log(2) - 2 - gammaln(k + 1),
             families.Poisson(),
             steps=1024,
+            theta0=np.log(2),
         ),
         stats.poisson(2).sf(6),
     ),

@@ -44,6 +44,8 @@ def test_far_tail(either_precision):
 
 def test_a_rare_indicator_is_found_without_levels():
     assert_agrees(am.expectation(lambda x: x > 6, X, key=0), stats.norm.sf(6), 1e-12)
+    flat = am.probability(lambda x: jnp.where(x > 6, -1, 1), X, key=0)
+    assert_agrees(flat, stats.norm.sf(6), 1e-12)
 
 
 def test_nan():

@@ -162,7 +162,7 @@ class WarpedMixture(Family):
         """The adapted and the defensive parts of the density, at rotated columns."""
 
         def add(k: Array, total: Array) -> Array:
-            return jnp.logaddexp(total, component_log_density(theta, k, points[: self.lead])[0])
+            return jnp.logaddexp(total, component_log_density(theta, k, points[: self.lead]))
 
         nothing = jnp.full(points.shape[1], -jnp.inf, points.dtype)
         adapted = lax.fori_loop(0, theta.count, add, nothing) + self.rest_log_density(theta, points)
@@ -198,26 +198,23 @@ def normal_log_density(points: Array) -> Array:
     return -0.5 * (sums.total(points * points) + len(points) * LOG_TWO_PI)
 
 
-def component_log_density(theta: Proposal, k: Array, lead: Array) -> tuple[Array, Array]:
-    """log(share * density) of component k at each column of `lead`, and the columns' y."""
-    mean, inverse, heights, warped, log_share = arrays.row(
-        (
-            theta.mean,
-            theta.inverse_frame,
-            theta.warps.log_heights,
-            theta.warped,
-            jnp.log(theta.shares) - theta.log_determinant,
-        ),
-        k,
-    )
-    y = sums.times_columns(inverse, lead - mean[:, None])
+def in_frame(theta: Proposal, k: Array, lead: Array) -> Array:
+    """The columns of `lead` as component k's y."""
+    mean, inverse = arrays.row((theta.mean, theta.inverse_frame), k)
+    return sums.times_columns(inverse, lead - mean[:, None])
+
+
+def component_log_density(theta: Proposal, k: Array, lead: Array) -> Array:
+    """log (share * density) of component k at each column of `lead`."""
+    log_shares, y = jnp.log(theta.shares) - theta.log_determinant, in_frame(theta, k, lead)
+    heights, warped, log_share = arrays.row((theta.warps.log_heights, theta.warped, log_shares), k)
 
     def warp_axis(axis: Array, total: Array) -> Array:
         logs = warps.log_density(*arrays.row((heights, y), axis)) + LOG_TWO_PI / 2
         return total + jnp.where(arrays.row(warped, axis), logs, 0)
 
     plain = normal_log_density(jnp.where(warped[:, None], 0, y)) + log_share
-    return lax.fori_loop(0, _axes_in_use(warped), warp_axis, plain), y
+    return lax.fori_loop(0, _axes_in_use(warped), warp_axis, plain)
 
 
 def _axes_in_use(warped: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 from .pooling import Summary
 
 FEWEST_EFFECTIVE = 50
-LARGEST_SHARE = 0.6
+LARGEST_SHARE = 0.8
 HEAVY_INDEX = 0.55
 HEAVY_SHARE = 0.03
 LARGEST_DISAGREEMENT = 4.0

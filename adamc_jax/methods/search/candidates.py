@@ -26,8 +26,6 @@ NOMINAL, SHIFTED, PRODUCT, ROTATED, MIXTURE = range(len(PROPOSALS))
 SLOTS = 64
 """Shares are multiples of 1 / SLOTS, so that each component gets whole Sobol nets."""
 _PIECES = (8, 32)
-_HANDICAP = np.array([-1.0, -0.7, 0, 0, -0.2])
-"""Added to each kind's log variance: smooth weights gain more from a long run than a lap shows."""
 
 
 class Purpose(NamedTuple):
@@ -219,6 +217,8 @@ def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, len
         variance = jnp.sum(means**2) * piece / (points // piece - 1) + floor
         rate += jnp.maximum(jnp.log(variance / independent) / math.log(piece), -2) / len(_PIECES)
     log_variance = jnp.log(independent) + jnp.minimum(rate, 0) * jnp.minimum(jnp.log(length), 12)
+    # Where the weights are smooth, the rate goes on improving after a lap has ended.
+    log_variance -= jnp.where(kind <= SHIFTED, jnp.clip(-5 * (rate + 0.5), 0, 1), 0)
     # Earlier batches may know of heavy weights that this one did not meet.
     live = size.max(1, keepdims=True) > 0
     met = jnp.sum(jnp.where(live, (size - 1) ** 2, 0)) / points
@@ -231,9 +231,7 @@ def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, len
 def leader(race: Race, allowed: Array, optimistic: Array) -> Array:
     """The best kind so far. While `optimistic`, one with few laps has the benefit of the doubt."""
     laps = jnp.maximum(race.laps, 1)
-    score = (
-        race.log_variance / laps - jnp.where(optimistic, 3 / laps, 0) + _HANDICAP.astype(laps.dtype)
-    )
+    score = race.log_variance / laps - jnp.where(optimistic, 3 / laps, 0)
     untried = jnp.where(optimistic, -1e4, 1e4) - np.arange(len(PROPOSALS), dtype=laps.dtype)
     return jnp.argmin(jnp.where(allowed, jnp.where(race.laps > 0, score, untried), jnp.inf)).astype(
         np.int32

@@ -102,13 +102,15 @@ def improve(
     noise = weight * jnp.maximum(weight, target.weight[index])
     points = _Points(x[:, index], weight, noise, target.log_density[index])
 
+    chance_gain = dim / 4 + max(dim - 20, 0) * dim / 4
+
     def worth(fit: _Fit) -> Array:
         likelihood = jnp.sum(jnp.where(weight > 0, weight * fit.total, 0))
         # Akaike's penalty, component by component, so that a light one pays little.
         mass = fit.gaussians.weight
         # It is capped, because even one point far from all the others deserves a closer look.
         overfit = mass * jnp.minimum(
-            1.2 * fit.overfit, jnp.where(turn <= SCOUTING_STEPS, 0, 4) + dim / 4
+            1.2 * fit.overfit, jnp.where(turn <= SCOUTING_STEPS, 0, 4) + chance_gain
         )
         # Before the final level, a light component may be a mode that is yet to grow.
         upkeep = jnp.where(final, 1.5 * mass + 1e-4 * (mass > 0), 0.3 * mass)

@@ -151,7 +151,7 @@ class Search(Method):
         purpose = Purpose(
             kind=kind,
             defensive_slots=jnp.where(racing | done, DEFENSIVE_SLOTS, EXPLORING_SLOTS),
-            spread=self._spread(target, n),
+            spread=self._spread(target, n, (memory.stalled > 1) & (memory.reached_at > n)),
             exploring=(n <= memory.reached_at) & ~(done & (n == memory.reached_at)),
         )
         theta, divergence, pointless = candidates.build(
@@ -235,12 +235,12 @@ class Search(Method):
         carried = old._replace(mean=matmul(old.mean, change.T), covariance=covariance)
         return memory._replace(sketch=sketch, rotation=rotation, gaussians=carried)
 
-    def _spread(self, target: Target, n: Array) -> Array:
+    def _spread(self, target: Target, n: Array, stuck: Array) -> Array:
         """The defensive component reaches as far from the origin as the target does."""
         dim = len(target.z)
         matched = jnp.sqrt(jnp.maximum(jnp.sum(matmul(target.z**2, target.weight)) / dim, 1))
-        # Until something is seen, try one scale after another.
-        return jnp.where(target.batch_ess.sum() > 0, matched, 1.5 ** (n % 5))
+        # Until something is seen, or while g is flat, try one scale after another.
+        return jnp.where((target.batch_ess.sum() > 0) & ~stuck, matched, 1.5 ** (n % 5))
 
     def _findings(self, target: Target) -> dict[str, Any]:
         scores = target.z if self.mixing is None else matmul(self.mixing, target.z)

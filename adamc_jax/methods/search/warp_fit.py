@@ -16,7 +16,7 @@ from jax import Array, lax
 from ... import arrays
 from ...arrays import matmul
 from ...families import warps
-from ...families.warped_mixture import Proposal, component_log_density
+from ...families.warped_mixture import Proposal, component_log_density, in_frame
 from .history import Target
 
 LEAST_GAIN = 3e-5
@@ -35,14 +35,14 @@ def fit(
     slots, size = len(theta.shares), lead.shape[1]
 
     def one_round(index: Array, carry: Any) -> Any:
-        theta, _, _, logs, y = carry
+        theta, _, _, logs = carry
 
         def evaluate(k: Array, carry: Any) -> Any:
-            logs, y = component_log_density(theta, k, lead)
-            return *arrays.with_row(carry[:2], k, (logs, y)), jnp.logaddexp(carry[2], logs)
+            logs = component_log_density(theta, k, lead)
+            return arrays.with_row(carry[0], k, logs), jnp.logaddexp(carry[1], logs)
 
         nothing = jnp.full(size, -jnp.inf, lead.dtype)
-        logs, y, total = lax.fori_loop(0, theta.count, evaluate, (logs, y, nothing))
+        logs, total = lax.fori_loop(0, theta.count, evaluate, (logs, nothing))
         log_q = total + rest_log_density - jnp.log1p(-theta.defensive_share)
         log_ratio = target.log_density - log_q
         ratio = jnp.exp(jnp.minimum(log_ratio, _LARGEST_LOG_RATIO))
@@ -54,10 +54,10 @@ def fit(
         doubt = jnp.where(final, jnp.minimum(2 * divergence, 0.25), 0.7) * (index == rounds - 1)
 
         def refit(k: Array, fields: Any) -> Any:
-            own_logs, own_y, (old, warped) = arrays.row((logs, y, fields), k)
+            own_logs, (old, warped) = arrays.row((logs, fields), k)
             share = jnp.exp(own_logs - total)
             heights, significant = _reshaped(
-                old, warped, own_y, share, mass * share, ratio, index == 0
+                old, warped, in_frame(theta, k, lead), share, mass * share, ratio, index == 0
             )
             warped |= significant
             heights *= 1 - doubt / jnp.sqrt(3 + jnp.sum(warped).astype(doubt.dtype))
@@ -65,11 +65,9 @@ def fit(
 
         refitted = jnp.where(rounds > 0, theta.count, 0)
         tables, warped = lax.fori_loop(0, refitted, refit, (theta.warps, theta.warped))
-        return theta._replace(warps=tables, warped=warped), divergence, log_q, logs, y
+        return theta._replace(warps=tables, warped=warped), divergence, log_q, logs
 
-    blank = (
-        jnp.zeros(shape, lead.dtype) for shape in ((), size, (slots, size), (slots, *lead.shape))
-    )
+    blank = (jnp.zeros(shape, lead.dtype) for shape in ((), size, (slots, size)))
     return lax.fori_loop(0, jnp.maximum(rounds, 1), one_round, (theta, *blank))[:3]
 
 
