@@ -65,6 +65,7 @@ MISTAKES = [
     (lambda: families.Mixture(SHIFT, [[0.0]], defensive=1), "defensive"),
     (lambda: task(budget=3), "budget"),
     (lambda: task(adapt=1), "adapt"),
+    (lambda: task(batch=100), "power of two"),
     (lambda: task(steps=5), "not an option"),
     (lambda: task(dist=stats.gamma), "frozen"),
     (lambda: task(dist=[]), "dist is empty"),

@@ -41,7 +41,7 @@ def drive(job: Job, control: Control) -> Result:
 
 class _Run:
     def __init__(self, job: Job, control: Control) -> None:
-        self.job, self.control, self.started = job, control, time.monotonic()
+        self.job, self.control = job, control
         self.identity = job.identity()
         self.checkpoint, resumed = None, None
         if control.checkpoint is not None:
@@ -49,7 +49,6 @@ class _Run:
             resumed = self.checkpoint.resume(job, self.identity)
         self.position = resumed or job.first_position()
         self.rows: list[Trace] = []
-        self.progress = Progress(control.progress, job.budget)
         self.signals = stopping.Signals()
 
     def finish(self) -> Result:
@@ -69,7 +68,7 @@ class _Run:
         }
         for runner in runners.values():
             runner.wait_until_compiled()
-        self.progress.exclude(time.monotonic() - self.started)
+        self.started, self.progress = time.monotonic(), Progress(self.control.progress, job.budget)
         with self.signals.catching(terminate=self.checkpoint is not None):
             try:
                 stopped = self._run_stage(runners[self.position.stage])

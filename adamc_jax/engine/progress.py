@@ -21,12 +21,6 @@ class Progress:
         self._total = total
         self._bar: Any = None
 
-    def exclude(self, seconds: float) -> None:
-        """Time spent compiling does not make a run long."""
-        self._from += (
-            seconds if self._bar is None and time.monotonic() - seconds < self._from else 0
-        )
-
     def show(self, evaluations: int, describe: Callable[[], str]) -> None:
         if not self._enabled or time.monotonic() < self._from:
             return

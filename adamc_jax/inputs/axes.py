@@ -149,16 +149,11 @@ class HalfLine(Axis):
 class Line(Axis):
     """The whole real line, by sinh z, which reaches heavy tails too."""
 
-    traced = ("scale",)
-
-    def __init__(self) -> None:
-        self.scale = arrays.as_real(1)
-
     def __call__(self, z: Array) -> Array:
-        return self.scale * jnp.sinh(z)
+        return jnp.sinh(z)
 
     def log_volume(self, z: Array) -> Array:
-        return jnp.log(self.scale / 2) + jnp.logaddexp(z, -z) - _log_normal(z)
+        return jnp.logaddexp(z, -z) - math.log(2) - _log_normal(z)
 
 
 class Support(Part):

@@ -52,7 +52,7 @@ class StandardSpace(Space):
         repeats, kinds = collections.Counter(map(id, axes)), collections.defaultdict(list)
         for index, axis in enumerate(axes):
             leaves, structure = jax.tree.flatten(axis)
-            large = max(leaf.size for leaf in leaves) > 1
+            large = any(leaf.size > 1 for leaf in leaves)
             shared = id(axis) if large and repeats[id(axis)] > _MANY else None
             kinds[structure, tuple(leaf.shape for leaf in leaves), shared].append(index)
         self.members = tuple(map(tuple, kinds.values()))

@@ -1,7 +1,8 @@
 """Scrambled Sobol points, made inside the compiled loop.
 
 The direction numbers are Joe and Kuo's (2008). The scramble is a nested one in the manner of
-Laine and Karras (2011) and Burley (2020): each bit is flipped by a hash of the bits above it.
+Laine and Karras (2011) and Burley (2020): each bit is flipped by a hash of the bits above it,
+whose multipliers are Burley's and Vegdahl's.
 Its last act is a random digital shift, so every point is exactly uniform whatever the hash does.
 """
 

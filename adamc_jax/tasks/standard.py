@@ -103,6 +103,8 @@ def solve(
         raise ValueError(
             "Sobol points take their error bar from the chains: pass chains=8 or more."
         )
+    if noise == "sobol" and plan.batch != planning.power_below(plan.batch):
+        raise ValueError(f"With Sobol points batch must be a power of two, got {plan.batch}.")
     estimator = Estimator(
         integrand=integrand,
         family=family,
