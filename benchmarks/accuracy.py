@@ -103,9 +103,8 @@ def main():
         compare = against_peers if suite in ("integrals", "reliability") else alone
         found += compare(cases, flags.seeds, flags.budget)
     covered, flagged = (np.mean([own[name] for own in found]) for name in ("covered", "flagged"))
-    print(
-        f"\nPooled over {len(found) * flags.seeds} runs: {covered:.1%} covered, {flagged:.1%} flagged."
-    )
+    runs = len(found) * flags.seeds
+    print(f"\nPooled over {runs} runs: {covered:.1%} covered, {flagged:.1%} flagged.")
 
 
 if __name__ == "__main__":

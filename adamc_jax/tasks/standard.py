@@ -17,6 +17,7 @@ from ..engine.integrand import Integrand, Kind
 from ..engine.job import Job, Stage, tail_buckets
 from ..engine.step import Estimator
 from ..engine.weighting import Weighting
+from ..errors import StorageError
 from ..families import GaussianMean
 from ..families.base import Family
 from ..families.warped_mixture import WarpedMixture
@@ -77,9 +78,9 @@ def solve(
         _check_one_number(name, traced.returned, task)
         integrand.layout = integrand.layout._replace(shapes=((),))
 
-    # A run that is being extended keeps the plan that it started with.
-    saved = None if arrays.is_traced((key, integrand)) else saved_result(control.checkpoint)
-    planned_for = int(saved.choices.get("planned_for", budget)) if saved else budget
+    planned_for = (
+        budget if arrays.is_traced((key, integrand)) else _first_budget(control.checkpoint, budget)
+    )
     size = planning.search_batch(planned_for, space.dim, kind != "value")
     family, theta, constraint = _proposal(space.dim, size, kind, options)
     own = isinstance(family, WarpedMixture)
@@ -99,12 +100,7 @@ def solve(
     noise = options.get("noise", "sobol")
     if own and controls and controls.score:
         raise ValueError("Score control variates need an exponential family: also pass family=.")
-    if noise == "sobol" and plan.replicates < 2:
-        raise ValueError(
-            "Sobol points take their error bar from the chains: pass chains=8 or more."
-        )
-    if noise == "sobol" and plan.batch != planning.power_below(plan.batch):
-        raise ValueError(f"With Sobol points batch must be a power of two, got {plan.batch}.")
+    _check_noise(noise, plan)
     estimator = Estimator(
         integrand=integrand,
         family=family,
@@ -147,6 +143,24 @@ def solve(
         source = "autodiff" if autodiff else "differences" if plan.gradients else "regression"
         choices["directions"] = source
     return drive(Job(task, root_key(key), theta, tuple(stages), budget, choices), control)
+
+
+def _first_budget(checkpoint: Any, budget: int) -> int:
+    """A run that is being extended keeps the plan that it started with."""
+    saved = saved_result(checkpoint)
+    first = int(saved.choices.get("planned_for", budget)) if saved else budget
+    if first > budget:
+        raise StorageError(
+            f"The checkpoint {checkpoint} was planned for budget={first:,}: pass at least that."
+        )
+    return first
+
+
+def _check_noise(noise: str, plan: planning.Plan) -> None:
+    if noise == "sobol" and plan.replicates < 2:
+        raise ValueError("Sobol points take their error bar from the chains: pass chains=8.")
+    if noise == "sobol" and plan.batch != planning.power_below(plan.batch):
+        raise ValueError(f"With Sobol points batch must be a power of two, got {plan.batch}.")
 
 
 def _check_one_number(name: str, returned: Tree, task: str) -> None:

@@ -19,13 +19,10 @@ from ...inputs.spaces import StandardSpace
 from ...results.result import PROPOSALS
 from ..base import Batch, Method
 from . import candidates, directions, gaussians, history
-from .candidates import MIXTURE, Purpose, Race
+from .candidates import MIXTURE, Purpose
 from .gaussians import Gaussians
 from .history import History, Target
-
-EXPLORING_SLOTS = 12
-DEFENSIVE_SLOTS = 1
-"""Of 64, in the final proposal."""
+from .race import Race, leader, pointless, record_lap
 
 
 class Schedule(NamedTuple):
@@ -127,7 +124,7 @@ class Search(Method):
         self, theta: Tree, gradient: Tree, memory: Memory, batch: Batch
     ) -> tuple[Tree, Memory]:
         family, n, schedule = WarpedMixture(*self.shape), batch.number, self.schedule
-        race = candidates.record_lap(
+        race = record_lap(
             memory.race, memory.kind, batch.weights, memory.divergence, self.sequence_length
         )
         memory, target, score = self._remember(memory._replace(race=race), batch)
@@ -147,21 +144,22 @@ class Search(Method):
         )
 
         allowed = self.wanted & ~(memory.pointless & jnp.all(self.wanted))
-        kind = jnp.where(racing | done, candidates.leader(race, allowed, ~done), MIXTURE)
+        kind = jnp.where(racing | done, leader(race, allowed, ~done), MIXTURE)
         purpose = Purpose(
             kind=kind,
-            defensive_slots=jnp.where(racing | done, DEFENSIVE_SLOTS, EXPLORING_SLOTS),
+            racing=racing | done,
             spread=self._spread(target, n, (memory.stalled > 1) & (memory.reached_at > n)),
             exploring=(n <= memory.reached_at) & ~(done & (n == memory.reached_at)),
         )
-        theta, divergence, pointless = candidates.build(
+        theta, divergence, covariance = candidates.build(
             family, purpose, fitted, memory.rotation, target, self.event
         )
+        left_out = pointless(target, covariance, fitted.count, family.rotates, self.event)
         return theta, memory._replace(
             gaussians=fitted,
             kind=jnp.where(racing | done, kind, -1).astype(np.int32),
             divergence=divergence,
-            pointless=jnp.where(racing, memory.pointless, pointless),
+            pointless=jnp.where(racing, memory.pointless, left_out),
             done=done,
             **self._findings(target),
         )
