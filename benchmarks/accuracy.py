@@ -1,6 +1,6 @@
 """Error, coverage and wall time of the one-call tasks, beside vegas, OpenTURNS and Sobol.
 
-python -m benchmarks.accuracy [integrals reliability models fresh] [--seeds 20] [--budget N]
+python -m benchmarks.accuracy [integrals reliability models fresh] [--seeds 20]
 """
 
 import argparse
@@ -13,7 +13,8 @@ from . import peers
 from .common import geometric_mean, header, row, set_up
 from .suites.models import PLAIN_VARIANCE
 
-PEER_SECONDS = 10
+LARGE_BUDGET = 10**6
+PEER_SECONDS = 6
 """A slow peer gets fewer seeds: no more once it has taken this long on one problem."""
 
 
@@ -48,39 +49,52 @@ def theirs(peer, case, seeds, budget):
     }
 
 
-def cell(found):
-    return f"{found['error']:.1e}, {found['covered']:.0%}, {found['seconds']:.2f} s"
+def cell(found, has_error_bar=True):
+    coverage = f"{found['covered']:.0%}, " * has_error_bar
+    return f"{found['error']:.1e}, {coverage}{found['seconds']:.2f} s"
 
 
-def against_peers(cases, seeds, budget):
+def ratio(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def efficiency_ratio(case, seeds, at_default):
+    """1 / (MSE * seconds) at LARGE_BUDGET, over the best peer's.
+
+    OpenTURNS keeps its figure from the default budget. Its error falls as the root of the budget
+    and its time grows at least in proportion, so that favours it.
+    """
+    others = [
+        theirs(peer, case, seeds, LARGE_BUDGET) if name in ("vegas", "Sobol") else at_default[name]
+        for name, peer in peers.PEERS[case.task].items()
+    ]
+    own, *costs = (
+        x["error"] ** 2 * x["seconds"] for x in (ours(case, seeds, LARGE_BUDGET), *others)
+    )
+    return min(costs) / own
+
+
+def against_peers(cases, seeds):
     rivals, gains, speeds, found = peers.PEERS[cases[0].task], [], [], []
     header("Problem", "adamc_jax", *rivals, "Error ratio", "Efficiency ratio")
     for case in cases:
-        found.append(own := ours(case, seeds, budget or case.budget))
-        others = [theirs(peer, case, seeds, budget or case.budget) for peer in rivals.values()]
-        gains.append(min(other["error"] for other in others) / own["error"])
-        costs = [each["error"] ** 2 * each["seconds"] for each in (own, *others)]
-        speeds.append(min(costs[1:]) / costs[0])
-        cells = [cell(each) for each in (own, *others)]
-        cells = [
-            c.replace(" 0%,", "") if n == "Sobol" else c
-            for n, c in zip(("", *rivals), cells, strict=True)
-        ]
-        row(case.name, *cells, f"{gains[-1]:.3g}", f"{speeds[-1]:.3g}")
-    row(
-        "Geometric mean",
-        *[""] * (1 + len(rivals)),
-        *(f"{geometric_mean(x):.3g}" for x in (gains, speeds)),
-    )
+        found.append(own := ours(case, seeds, case.budget))
+        others = {name: theirs(peer, case, seeds, case.budget) for name, peer in rivals.items()}
+        gains.append(min(other["error"] for other in others.values()) / own["error"])
+        speeds.append(efficiency_ratio(case, max(seeds * 2 // 5, 2), others))
+        cells = [cell(other, name != "Sobol") for name, other in others.items()]
+        row(case.name, cell(own), *cells, ratio(gains[-1]), ratio(speeds[-1]))
+    means = (ratio(geometric_mean(ratios)) for ratios in (gains, speeds))
+    row("Geometric mean", *[""] * (1 + len(rivals)), *means)
     return found
 
 
-def alone(cases, seeds, budget):
+def alone(cases, seeds):
     header("Problem", "adamc_jax", "Flagged", "Variance below plain Monte Carlo")
     found = []
     for case in cases:
-        found.append(own := ours(case, seeds, budget or case.budget))
-        plain = PLAIN_VARIANCE.get(case.name, 0) / (budget or case.budget)
+        found.append(own := ours(case, seeds, case.budget))
+        plain = PLAIN_VARIANCE.get(case.name, 0) / case.budget
         row(
             case.name,
             cell(own),
@@ -94,14 +108,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["integrals", "reliability", "models"])
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--budget", type=int)
     flags = parser.parse_args()
     set_up()
     found = []
     for suite in flags.suites:
         cases = importlib.import_module(f"{__package__}.suites.{suite}").CASES
         compare = against_peers if suite in ("integrals", "reliability") else alone
-        found += compare(cases, flags.seeds, flags.budget)
+        found += compare(cases, flags.seeds)
     covered, flagged = (np.mean([own[name] for own in found]) for name in ("covered", "flagged"))
     runs = len(found) * flags.seeds
     print(f"\nPooled over {runs} runs: {covered:.1%} covered, {flagged:.1%} flagged.")

@@ -239,7 +239,7 @@ def _method(
         plan.schedule,
         space,
         batch=plan.search_batch,
-        event=kind == "event",
+        kind=kind,
         kinds=(options["family"],) if options.get("family") else PROPOSALS,
         sequence_length=plan.steps * plan.batch,
         gradients=plan.gradients,

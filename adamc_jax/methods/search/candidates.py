@@ -64,7 +64,7 @@ def build(
     theta = arrays.select(kind == NOMINAL, nominal, arrays.select(lost, searching, theta))
 
     warping = ~(purpose.exploring | lost | (kind <= SHIFTED))
-    rounds = jnp.where(warping, jnp.where(racing, 4, 3), 0)
+    rounds = jnp.where(warping, jnp.where(racing, 4 if event else 7, 3), 0)
     rest = family.rest_log_density(theta, points)
     theta, divergence, log_q = warp_fit.fit(theta, points[:lead], rest, target, rounds, racing)
 

@@ -91,9 +91,18 @@ def estimate(
 
 
 def improve(
-    gaussians: Gaussians, x: Array, target: Target, turn: Array, final: Array, active: Array
+    gaussians: Gaussians,
+    x: Array,
+    target: Target,
+    turn: Array,
+    final: Array,
+    active: Array,
+    thrift: Array,
 ) -> Gaussians:
-    """Refit to the columns x, then try removals, splits and births while they pay."""
+    """Refit to the columns x, then try removals, splits and births while they pay.
+
+    At the `final` level, `thrift` multiplies what a component must earn.
+    """
     slots, dim = gaussians.mean.shape
     # Drawing by the root of the weights keeps a light mode in view.
     chance = jnp.sqrt(target.weight)
@@ -114,7 +123,8 @@ def improve(
         )
         # Before the final level, a light component may be a mode that is yet to grow.
         upkeep = jnp.where(final, 1.5 * mass + 1e-4 * (mass > 0), 0.3 * mass)
-        return likelihood - jnp.sum(overfit + jnp.minimum(upkeep, LEAST_GAIN))
+        upkeep = jnp.minimum(upkeep, LEAST_GAIN) * jnp.where(final, thrift, 1)
+        return likelihood - jnp.sum(overfit + upkeep)
 
     def attempt(carry: Any) -> Any:
         move, last_success, fit, best = carry

@@ -76,10 +76,11 @@ def record_lap(race: Race, kind: Array, weights: Weights, divergence: Array, len
     return Race(race.laps + this, race.log_variance + jnp.where(this, log_variance, 0))
 
 
-def leader(race: Race, allowed: Array, optimistic: Array) -> Array:
+def leader(race: Race, allowed: Array, optimistic: Array, thrift: Array) -> Array:
     """The best kind so far. While `optimistic`, one with few laps has the benefit of the doubt."""
     laps = jnp.maximum(race.laps, 1)
     score = race.log_variance / laps - jnp.where(optimistic, 3 / laps, 0)
+    score += jnp.where(np.arange(len(PROPOSALS)) == MIXTURE, jnp.log(thrift), 0)
     untried = jnp.where(optimistic, -1e4, 1e4) - np.arange(len(PROPOSALS), dtype=laps.dtype)
     score = jnp.where(allowed, jnp.where(race.laps > 0, score, untried), jnp.inf)
     return jnp.argmin(score).astype(np.int32)

@@ -58,7 +58,7 @@ class Memory(NamedTuple):
 
 
 class Search(Method):
-    traced = ("schedule", "wanted", "sequence_length", "mixing", "reach")
+    traced = ("schedule", "wanted", "sequence_length", "thrift", "mixing", "reach")
     uses_gradient = False
     compiled_apart = True
 
@@ -69,7 +69,7 @@ class Search(Method):
         space: StandardSpace,
         *,
         batch: int,
-        event: bool,
+        kind: str,
         kinds: tuple[str, ...],
         sequence_length: int,
         gradients: int,
@@ -79,8 +79,15 @@ class Search(Method):
         self.shape = family.dim, family.lead, family.components, family.rotates
         self.mixing, self.reach = space.mixing, space.reach
         self.inputs, self.random = space.inputs, space.random
-        self.batch, self.event, self.gradients, self.autodiff = batch, event, gradients, autodiff
+        self.batch, self.event, self.gradients, self.autodiff = (
+            batch,
+            kind == "event",
+            gradients,
+            autodiff,
+        )
         self.wanted = np.array([name in kinds for name in PROPOSALS])
+        # A plain integral can gain many digits from one smooth component, so others cost more.
+        self.thrift = arrays.as_real(2.5 if kind == "value" else 1)
         self.sequence_length = arrays.as_real(sequence_length)
         self.probes = gradients * (1 if autodiff else family.dim + 1)
 
@@ -132,7 +139,9 @@ class Search(Method):
         # The phases, in steps. Slow levels push the later ones back, as far as the budget allows.
         end = jnp.maximum(schedule.planned, memory.reached_at + schedule.refining + schedule.racing)
         end = jnp.minimum(end, schedule.most)
-        race_from = jnp.maximum(end - schedule.racing, memory.reached_at + 1)
+        allowed = self.wanted & ~(memory.pointless & jnp.all(self.wanted))
+        laps = jnp.minimum(schedule.racing, 2 * jnp.sum(allowed).astype(n.dtype) - 2)
+        race_from = jnp.maximum(end - laps, memory.reached_at + 1)
         racing, done = n >= race_from, n >= end
 
         if family.rotates:
@@ -140,11 +149,16 @@ class Search(Method):
         lead = memory.rotation.undo(target.z)[: family.lead]
         refit = (target.batch_ess.sum() > 0) & (n <= race_from)
         fitted = gaussians.improve(
-            memory.gaussians, lead, target, n.astype(np.int32), n > memory.reached_at, refit
+            memory.gaussians,
+            lead,
+            target,
+            n.astype(np.int32),
+            n > memory.reached_at,
+            refit,
+            self.thrift,
         )
 
-        allowed = self.wanted & ~(memory.pointless & jnp.all(self.wanted))
-        kind = jnp.where(racing | done, leader(race, allowed, ~done), MIXTURE)
+        kind = jnp.where(racing | done, leader(race, allowed, ~done, self.thrift), MIXTURE)
         purpose = Purpose(
             kind=kind,
             racing=racing | done,
