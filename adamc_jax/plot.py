@@ -15,6 +15,7 @@ __all__ = ["estimate", "proposal", "scaled_variance", "tail", "theta_path"]
 
 _REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--"}
 _MOST_PATHS = 64
+_REGIONS = {0.32: ("68%", "solid"), 0.05: ("95%", "dashed"), 0.003: ("99.7%", "dotted")}
 
 
 def pyplot() -> Any:
@@ -136,24 +137,20 @@ def proposal(
         jax.jit(lambda x: vectorize(look, x))(grid.reshape(2, -1))
     )
     levels = np.quantile(
-        jax.vmap(lambda x: family.log_prob(theta, x))(arrays.as_real(drawn)), [0.003, 0.05, 0.32]
+        jax.vmap(lambda x: family.log_prob(theta, x))(arrays.as_real(drawn)), list(_REGIONS)
     )
     with np.errstate(all="ignore"):
         size = np.nan_to_num(np.log(np.abs(value)) + logs, nan=-np.inf, neginf=-np.inf)
         size = np.exp(size - size.max()).reshape(grid.shape[1:])
 
     ax, (x, y) = _axes(ax), points.reshape(grid.shape)
-    ax.pcolormesh(x, y, size, cmap="Reds", shading="gouraud", vmin=0, vmax=1.6, rasterized=True)
-    lines = ax.contour(
-        x,
-        y,
-        log_q.reshape(x.shape),
-        np.unique(levels),
-        colors="C0",
-        linestyles="solid",
-        linewidths=1,
-    )
-    ax.clabel(lines, fmt=dict(zip(levels, ("99.7%", "95%", "68%"), strict=True)), fontsize=8)
+    ax.pcolormesh(x, y, size, cmap="Oranges", shading="gouraud", vmin=0, vmax=3, rasterized=True)
+    for level, (label, style) in zip(levels, _REGIONS.values(), strict=True):
+        ax.contour(
+            x, y, log_q.reshape(x.shape), [level], colors="navy", linestyles=style, linewidths=0.9
+        )
+        ax.plot([], [], color="navy", linestyle=style, linewidth=0.9, label=label)
+    ax.legend(fontsize="small", loc="best", framealpha=0.9)
     ax.set(xlabel="x[0]", ylabel="x[1]")
     if limits is not None:
         ax.set(xlim=limits[0], ylim=limits[1])
