@@ -159,7 +159,7 @@ def _whole_slots(weight: Array, used: Array, total: Array) -> Array:
     return ends - jnp.pad(ends[:-1], (1, 0)) + used.astype(weight.dtype)
 
 
-def _fit_rest(points: Array, weight: Array, ess: Array) -> dict[str, Array]:
+def _fit_rest(points: Array, weight: Array, ess: Array) -> dict[str, Any]:
     """Normals for the trailing coordinates: their own where that shows, and otherwise shared."""
     mean = matmul(points, weight)
     variance = (ess * matmul((points - mean[:, None]) ** 2, weight) + 3) / (ess + 2)
