@@ -81,7 +81,7 @@ def against_peers(cases, seeds):
         found.append(own := ours(case, seeds, case.budget))
         others = {name: theirs(peer, case, seeds, case.budget) for name, peer in rivals.items()}
         gains.append(min(other["error"] for other in others.values()) / own["error"])
-        speeds.append(efficiency_ratio(case, max(seeds * 2 // 5, 2), others))
+        speeds.append(efficiency_ratio(case, max(seeds * 3 // 10, 2), others))
         cells = [cell(other, name != "Sobol") for name, other in others.items()]
         row(case.name, cell(own), *cells, ratio(gains[-1]), ratio(speeds[-1]))
     means = (ratio(geometric_mean(ratios)) for ratios in (gains, speeds))

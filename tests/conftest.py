@@ -29,17 +29,3 @@ def either_precision(request):
 def float32():
     with jax.enable_x64(False):
         yield
-
-
-CORE = (
-    "test_lanes test_noise test_constraints test_storage test_transforms test_bad_input "
-    "transcription test_stale_code test_a_sweep test_nan test_accuracy[four-branch] own_exception "
-    "test_two_hosts_match test_a_users_discrete products[paper] products[integrate]"
-)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if any(word in item.nodeid for word in CORE.split()):
-            item.add_marker(pytest.mark.core)

@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 from scipy import stats
@@ -34,7 +35,12 @@ def run(family, **options):
 
 
 CALLS = {
-    **{name: run(case[0]) for name, case in CASES.items() if name != "full-3"},
+    # Copies, because JAX remembers an array at the precision in which it first saw it.
+    **{
+        name: run(jax.tree.map(np.array, case[0]))
+        for name, case in CASES.items()
+        if name != "full-3"
+    },
     "mixture": lambda key: run(am.families.Mixture(FULL, [FULL.default_theta()] * 2))(key),
     "paper": run(FULL, method=methods.ProjectedSGD(0.1)),
     "optax": run(FULL, method=methods.Optax(optax.adam(0.1))),

@@ -125,8 +125,11 @@ def test_a_defensive_component_bounds_the_weights():
 
 def test_a_warm_start_begins_at_the_optimum():
     earlier = run()
-    assert run(theta0=earlier, steps=4, key=1).sample_variance < 1.3 * earlier.sample_variance
-    assert run(steps=4, key=1).sample_variance > 1.5 * earlier.sample_variance
+    assert (
+        run(theta0=earlier, steps=4, key=1, weights="uniform").sample_variance
+        < 1.3 * earlier.sample_variance
+    )
+    assert run(steps=4, key=1, weights="uniform").sample_variance > 1.5 * earlier.sample_variance
 
 
 def test_draws_and_weighted_samples_come_from_the_learned_proposal():
