@@ -30,7 +30,7 @@ CALLS = {
 
 def first_calls():
     header("Call", "First call, s", "Times plain", "Next function, s", "Repeated, s")
-    rounds = [[in_new_process(__spec__.name, name).split() for name in CALLS] for _ in range(3)]
+    rounds = [[in_new_process(__spec__.name, name).split() for name in CALLS] for _ in range(2)]
     best = np.array(rounds, float).min(0)
     for name, (first, repeated, other) in zip(CALLS, best, strict=True):
         row(

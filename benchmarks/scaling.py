@@ -35,7 +35,7 @@ def peak_megabytes(what, size, steps):
     if what == "chains":
         paper("asian", int(size), int(steps))()
     else:
-        am.integrate(lambda x: jnp.exp(x[0] * x[1]), [(0, 1)] * 2, key=0, budget=int(size))
+        am.integrate(lambda x: jnp.exp(x[0]), [(0, 1)], key=0, budget=int(size))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
