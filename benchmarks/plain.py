@@ -49,4 +49,5 @@ def quadrilateral(key, chains, steps):
         projected = (vectors * jnp.clip(values, 1, 50)) @ vectors.T
         return (jnp.clip(m - size * (mean - x), 0, 25), projected), w
 
-    return _chains(step, tuple(map(jnp.asarray, QUADRILATERAL.theta0)), key, chains, steps)
+    theta0 = tuple(jnp.array(part.tolist()) for part in QUADRILATERAL.theta0)
+    return _chains(step, theta0, key, chains, steps)

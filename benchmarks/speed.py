@@ -1,9 +1,10 @@
 """The paper's method against the plain version and Numba, and the default method against it.
 
-python -m benchmarks.speed
+python -m benchmarks.speed [float64] [float32]
 """
 
 import importlib.util
+import sys
 
 import jax
 
@@ -52,8 +53,8 @@ def default_against_paper(name, steps):
 
 
 def main():
-    for x64 in (True, False):
-        set_up(x64)
+    for precision in sys.argv[1:] or ("float64", "float32"):
+        set_up(x64 := precision != "float32")
         header("Case", "Plain ns", "Our ns", "Times plain", "Times Numba", "Compile s: plain, ours")
         for case in CASES:
             against_plain(*case, x64 and importlib.util.find_spec("numba"))
