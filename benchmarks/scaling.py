@@ -4,8 +4,9 @@ python -m benchmarks.scaling
 """
 
 import os
-import resource
+import re
 import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 
@@ -36,7 +37,8 @@ def peak_megabytes(what, size, steps):
         paper("asian", int(size), int(steps))()
     else:
         am.integrate(lambda x: jnp.exp(x[0]), [(0, 1)], key=0, budget=int(size))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Unlike getrusage, this does not start from the parent process's peak.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def apart(function, *arguments):
