@@ -12,8 +12,7 @@ from .inputs.blackbox import blackbox
 from .inputs.distributions import GaussianCopula
 from .inputs.standard_normal import StandardNormal
 from .results.merging import merge
-from .results.result import Result
-from .results.storage import load
+from .results.result import Result, load
 from .study import Study, variance_study
 from .tasks.calls import evidence, expectation, integrate, probability
 from .tasks.run import run

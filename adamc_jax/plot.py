@@ -8,7 +8,8 @@ import numpy as np
 from . import arrays, checks
 from .backend.lanes import vectorize
 from .inputs.spaces import StandardSpace
-from .results.result import Result, Trace
+from .results.records import Trace
+from .results.result import Result
 from .study import Study
 
 __all__ = ["estimate", "proposal", "scaled_variance", "tail", "theta_path"]

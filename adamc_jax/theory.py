@@ -16,7 +16,7 @@ from .families.base import Family
 from .families.exponential_family import ExponentialBase
 from .methods import Fixed
 from .noise import root_key
-from .results.result import in_units
+from .results.records import in_units
 from .tasks.options import last_theta, read_start
 from .tasks.run import run, wants_args
 

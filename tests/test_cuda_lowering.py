@@ -12,6 +12,8 @@ from scipy import stats
 import adamc_jax as am
 from adamc_jax import methods
 from adamc_jax.backend import platform
+from adamc_jax.engine import driver
+from adamc_jax.engine.questions import answer
 
 from .test_families import CASES
 
@@ -34,6 +36,17 @@ def run(family, **options):
     )
 
 
+def estimate(task, inputs):
+    """A task's estimating stage. Its search calls the host, which cannot be exported."""
+    return lambda key: task(total, inputs, key=key, adapt=0)
+
+
+TASKS = {
+    "expectation": (am.expectation, am.StandardNormal(40)),
+    "integrate": (am.integrate, [(0, 1), (0, jnp.inf)]),
+    "probability": (am.probability, MARGINALS),
+    "evidence": (am.evidence, stats.norm()),
+}
 CALLS = {
     # Copies, because JAX remembers an array at the precision in which it first saw it.
     **{
@@ -50,10 +63,10 @@ CALLS = {
         control_variates=am.ControlVariates(score=True),
         covariance=True,
     )(key),
-    "expectation": lambda key: am.expectation(total, am.StandardNormal(40), key=key),
-    "integrate": lambda key: am.integrate(total, [(0, 1), (0, jnp.inf)], key=key),
-    "probability": lambda key: am.probability(total, MARGINALS, key=key),
-    "evidence": lambda key: am.evidence(total, stats.norm(), key=key),
+    "task with a method": lambda key: am.probability(
+        total, MARGINALS, key=key, method=methods.NaturalGradient()
+    ),
+    **{name: estimate(*task) for name, task in TASKS.items()},
 }
 
 
@@ -65,7 +78,28 @@ def lowered_for_cuda(call):
 def test_it_lowers_in_float32_with_full_precision_products(name, float32, monkeypatch):
     monkeypatch.setattr(platform, "on_cpu", lambda: False)
     text = lowered_for_cuda(CALLS[name])
-    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback|[<x]f64>", text)
+    assert "stablehlo.while" in text
+    assert_fit_for_a_gpu(text)
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_what_a_search_asks_of_the_device_lowers_too(name, float32, monkeypatch):
+    def lower(search, estimator):
+        points = np.zeros((estimator.family.dim, search.width), np.float32)
+        ask = lambda z: answer(search.gradients, (estimator, z + points, np.zeros(1, np.float32)))
+        assert search.gradients
+        assert_fit_for_a_gpu(lowered_for_cuda(ask))
+        raise StopIteration
+
+    monkeypatch.setattr(platform, "on_cpu", lambda: False)
+    monkeypatch.setattr(driver, "Answerer", lower)
+    task, inputs = TASKS[name]
+    with pytest.raises(StopIteration):
+        task(total, inputs, key=0)
+
+
+def assert_fit_for_a_gpu(text):
+    assert not re.search(r"custom_call @\w*callback|[<x]f64>", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
 

@@ -9,7 +9,8 @@ import pytest
 
 import adamc_jax as am
 from adamc_jax.engine import progress
-from adamc_jax.engine.placement import Runner, SplitRunner
+from adamc_jax.engine.placement import Runner
+from adamc_jax.engine.searching import Answerer
 
 from .helpers import (
     CALL,
@@ -29,14 +30,15 @@ def task(**options):
 
 
 def interrupt_after(monkeypatch, runner, chunks):
-    advance, calls = runner.advance, iter(range(10**6))
+    name = "advance" if runner is Runner else "serve"
+    advance, calls = getattr(runner, name), iter(range(10**6))
 
     def advance_then_signal(self, *args):
         if next(calls) == chunks:
             signal.raise_signal(signal.SIGINT)
         return advance(self, *args)
 
-    monkeypatch.setattr(runner, "advance", advance_then_signal)
+    monkeypatch.setattr(runner, name, advance_then_signal)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +105,7 @@ def test_the_progress_bar_shows_only_for_long_runs_on_a_terminal(monkeypatch):
             ),
             Runner,
         ),
-        (task, SplitRunner),
+        (task, Answerer),
         (task, Runner),
     ],
     ids=["run", "tolerance", "adapting", "estimating"],

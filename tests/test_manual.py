@@ -46,7 +46,7 @@ def test_the_reference_names_everything_public():
     modules = am, am.families, am.methods, am.constraints, am.plot, am.theory, am.problems
     names = [name for module in modules for name in module.__all__]
     names += [name for kind in (am.Result, am.Study) for name in vars(kind) if name[0] != "_"]
-    names += am.tasks.standard.TaskOptions.__annotations__
+    names += am.tasks.request.TaskOptions.__annotations__
     missing = [name for name in names if not re.search(rf"\b{name}\b", reference)]
     assert missing == ["tree_flatten", "tree_unflatten"]
 

@@ -85,15 +85,6 @@ def test_a_task_under_jit_vmap_and_grad():
     np.testing.assert_allclose(slope, a * np.exp(a * a / 2), rtol=1e-2)
 
 
-def test_a_warm_start_from_a_result_made_in_the_same_program():
-    def twice(key):
-        size = {"budget": 2**14, "args": (3.0,)}
-        first = am.probability(lambda x, b: b - x[0], NORMAL, key=key, **size)
-        return am.probability(lambda x, b: b - x[0], NORMAL, key=key + 1, theta0=first, **size)
-
-    assert_agrees(jax.jit(twice)(0), stats.norm.sf(3), 1e-5)
-
-
 @pytest.mark.parametrize("with_method", [True, False])
 def test_a_task_that_does_not_search_has_no_callback(with_method):
     options = {"method": am.methods.NaturalGradient()}

@@ -33,7 +33,7 @@ def test_numpy_alone_reads_the_file(tmp_path):
     result = run()
     result.save(tmp_path / "result.npz")
     with np.load(tmp_path / "result.npz", allow_pickle=False) as file:
-        assert json.loads(str(file["header"]))["version"] == 1
+        assert json.loads(str(file["header"]))["version"] == 2
         assert (file["value"], file["stderr"]) == (result.value, result.stderr)
         assert all(file[name].dtype != object for name in file)
 
@@ -78,7 +78,7 @@ def flip_a_byte(path):
         (lambda path: path.write_text("my notes"), "not an adamc_jax result"),
         (lambda path: np.savez(path, x=[1]), "not an adamc_jax result"),
         (lambda path: np.savez(path, header=np.array([print], object)), "not an adamc_jax result"),
-        (lambda path: rewritten(path, version=2), "Upgrade adamc_jax"),
+        (lambda path: rewritten(path, version=3), "Upgrade adamc_jax"),
     ],
 )
 def test_a_bad_file_gets_a_clear_error_and_is_left_alone(damage, message, tmp_path):

@@ -2,7 +2,6 @@
 
 import os
 import time
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,20 +10,12 @@ import numpy as np
 from ..arrays import Tree
 from ..errors import StorageError
 from ..results import storage
-from ..results.result import Position, Result
-from .job import Job
+from ..results.records import Position
+from ..results.result import Result
+from .job import Job, is_searching
 from .placement import agreed
 
 DEFAULT_INTERVAL = 30.0
-
-
-def saved_result(path: str | os.PathLike[str] | None) -> Result | None:
-    """What an earlier run left at `path`, if anything."""
-    if path is None:
-        return None
-    if not Path(path).resolve().parent.is_dir():
-        raise StorageError(f"The folder of checkpoint={os.fspath(path)!r} does not exist: make it.")
-    return storage.load(path) if Path(path).exists() else None
 
 
 class Checkpoint:
@@ -33,9 +24,8 @@ class Checkpoint:
         self._interval = DEFAULT_INTERVAL if interval is None else interval
         self._next = 0.0
 
-    def resume(self, job: Job, identity: dict[str, str]) -> Position | None:
+    def resume(self, saved: Result | None, job: Job, identity: dict[str, str]) -> Position | None:
         """Where the saved run stands, or None if there is none yet."""
-        saved = saved_result(self._path)
         step = -1 if saved is None else int(saved._position.step) % 2**20
         highest, lowest = agreed(step, -step)
         if highest != -lowest:
@@ -51,14 +41,7 @@ class Checkpoint:
                 f"The checkpoint {self._path} is of a different problem or settings: "
                 f"{', '.join(changed)} changed. Repeat the original call, or choose another path."
             )
-        stage, step, spent = (int(x) for x in position[:3])
-        template = job.stages[stage].start(job.theta0)
-        state = _restructure(template, position.state)
-        trace = position.trace and position.trace._replace(
-            theta=_restructure(job.theta0, position.trace.theta)
-        )
-        notes = position.notes if stage else {}
-        position = Position(stage, step, spent, float(position.samples), state, notes, trace)
+        position = _live(job, position)
         if job.evaluations(position) > job.budget:
             raise StorageError(
                 f"The checkpoint {self._path} already holds {job.evaluations(position):,} "
@@ -84,6 +67,17 @@ class Checkpoint:
             failure.result = result
             raise failure
         self._next = time.monotonic() + self._interval
+
+
+def _live(job: Job, saved: Position) -> Position:
+    """A saved position, in the containers that the job's parts use."""
+    if is_searching(saved):
+        return job.in_search(int(saved.spent), saved.state.memory, None)
+    stage, step, spent = (int(x) for x in saved[:3])
+    state = _restructure(job.stages[stage].start(job.theta0), saved.state)
+    trace = saved.trace and saved.trace._replace(theta=_restructure(job.theta0, saved.trace.theta))
+    notes = saved.notes if stage == len(job.stages) - 1 else {}
+    return Position(stage, step, spent, float(saved.samples), state, notes, trace)
 
 
 def _restructure(template: Tree, saved: Any) -> Tree:

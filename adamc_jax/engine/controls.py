@@ -14,6 +14,7 @@ from .. import arrays, checks
 from ..arrays import Tree, matmul
 from ..backend.lanes import vectorize
 from ..families.base import Family
+from ..inputs.base import Space
 from ..parts import Part
 from ..tracing import Traced
 from ..weights import Weights
@@ -32,8 +33,8 @@ class ControlVariates(Part):
     """Terms of known mean, subtracted from the weights to cancel their noise.
 
     Args:
-        function: takes one point and returns a number or an array. The proposal then adapts to
-            what remains of the integrand.
+        function: takes one point and returns a number or an array. In `run` the proposal
+            then adapts to what remains of the integrand; a task's race judges by what remains.
         means: the exact mean of `function` under the nominal distribution (for `integrate`, its
             integral). A wrong mean gives a wrong answer.
         score: also use the family's own score, T(x) - grad A(theta), whose mean is zero.
@@ -94,6 +95,11 @@ class ControlVariates(Part):
             return jnp.concatenate(parts)
 
         return vectorize(one, x, log_q)
+
+    def centred(self, space: Space, x: Tree) -> Array:
+        """The function less its means, at one point of the nominal distribution."""
+        values = self.function(space.point(x)).astype(self.means.dtype)
+        return values * jnp.exp(space.log_volume(x)) - self.means
 
     def subtract(self, weights: Weights, terms: Array, fit: Regression, count: int) -> Weights:
         """The weights less their first `count` controls."""

@@ -10,8 +10,9 @@ from jax.flatten_util import ravel_pytree
 from ..arrays import Tree
 from ..backend import jaxprs
 from ..errors import warn
+from ..inputs.base import Space
 from ..tracing import Traced
-from .integrand import Evaluation, Integrand, Space
+from .integrand import Evaluation, Integrand
 
 _JUMPS = frozenset({"floor", "ceil", "round", "sign"})
 _REMEDY = (

@@ -7,30 +7,35 @@ import time
 import jax
 import numpy as np
 
-from .. import arrays
 from ..errors import warn
 from ..results.display import headline
-from ..results.result import Result, Trace
+from ..results.records import Trace
+from ..results.result import Result
 from . import faults, stopping
 from .checkpoint import Checkpoint
-from .job import Job
+from .job import Job, is_searching
 from .memory import check_fits
 from .options import Control
-from .placement import Runner, SplitRunner, agreed
+from .placement import Runner, agreed, from_first_host
 from .progress import Progress
+from .searching import Answerer
+from .session import Session
 from .transformed import is_transformed, run_transformed
 
 CHUNK_SECONDS = 0.4
 FIRST_CHUNK_NUMBERS = 2**22
 
 
-def drive(job: Job, control: Control) -> Result:
-    """Run a job. Under jit, vmap or grad it becomes part of the caller's program."""
+def drive(job: Job, control: Control, saved: Result | None = None) -> Result:
+    """Run a job. Under jit, vmap or grad it becomes part of the caller's program.
+
+    `saved` stands in for what the checkpoint holds.
+    """
     last = job.stages[-1]
     check_fits(job, len(control.traced_steps(last.steps)))
     if is_transformed(job):
         return run_transformed(job, control)
-    result = _Run(job, control).finish()
+    result = _Run(job, control, saved or control.saved).finish()
     if result.stopped == "interrupted":
         message = f"Interrupted: the result holds the {result.evaluations:,} evaluations so far."
         warn(message, UserWarning)
@@ -40,38 +45,42 @@ def drive(job: Job, control: Control) -> Result:
 
 
 class _Run:
-    def __init__(self, job: Job, control: Control) -> None:
+    def __init__(self, job: Job, control: Control, saved: Result | None) -> None:
         self.job, self.control = job, control
         self.identity = job.identity()
         self.checkpoint, resumed = None, None
         if control.checkpoint is not None:
             self.checkpoint = Checkpoint(control.checkpoint, control.checkpoint_every)
-            resumed = self.checkpoint.resume(job, self.identity)
+            resumed = self.checkpoint.resume(saved, job, self.identity)
         self.position = resumed or job.first_position()
         self.rows: list[Trace] = []
         self.signals = stopping.Signals()
 
     def finish(self) -> Result:
         job = self.job
+        answerer = None
+        if job.search and is_searching(self.position):
+            answerer = Answerer(job.search, job.stages[0].estimator)
         runners = {
-            index: (SplitRunner if stage.estimator.method.compiled_apart else Runner)(
+            index: Runner(
                 stage.estimator,
                 stage.tiling(job.theta0),
                 job.stage_key(index),
                 stage.chains,
-                arrays.take(self.position.state, 0)
-                if index == self.position.stage
-                else stage.start(job.theta0),
+                stage.start(job.theta0),
             )
             for index, stage in enumerate(job.stages)
             if index >= self.position.stage
         }
-        for runner in runners.values():
-            runner.wait_until_compiled()
+        # A search can run while the estimate compiles, unless the clock must leave that out.
+        if answerer is None or self.control.time_limit:
+            for program in filter(None, (answerer, *runners.values())):
+                program.wait_until_compiled()
         self.started, self.progress = time.monotonic(), Progress(self.control.progress, job.budget)
         with self.signals.catching(terminate=self.checkpoint is not None):
             try:
-                stopped = self._run_stage(runners[self.position.stage])
+                stopped = self._search(answerer) if answerer else None
+                stopped = stopped or self._run_stage(runners[self.position.stage])
                 if stopped == "budget" and not job.is_last(self.position):
                     self.position = job.hand_over(self.position)
                     stopped = self._run_stage(runners[1])
@@ -88,6 +97,59 @@ class _Run:
             # The checkpoint is safe, so the signal now does what it would have done.
             signal.raise_signal(signal.SIGTERM)
         return result
+
+    def _search(self, answerer: Answerer) -> str | None:
+        """Answer the search's questions until it has a proposal, or there is a reason to stop."""
+        job, searching = self.job, True
+        assert job.search
+        session = Session(job.search, job.search_key, self.position.state.memory)
+        pause = 0.0
+
+        def note_position() -> None:
+            if session.spent:
+                latest = session.question.latest
+                self.position = job.in_search(session.spent, session.record(), latest)
+
+        while searching:
+            until = time.monotonic() + pause
+            try:
+                while session.outcome is None:
+                    answerer.serve(session)
+                    if self.signals.received or time.monotonic() >= until:
+                        break
+            except KeyboardInterrupt:
+                note_position()
+                raise
+            self.progress.show(session.spent, self._headline)
+            stopped, due, searching = self._confer(session.outcome is None)
+            if searching and (stopped or due):
+                note_position()
+                if stopped:
+                    return stopped
+                self._write_checkpoint()
+            pause = CHUNK_SECONDS / 4
+        outcome, spent = from_first_host((session.outcome, session.spent))
+        self.position = job.after_search(outcome, int(spent))
+        return None
+
+    def _confer(self, figure: float) -> tuple[str | None, bool, float]:
+        """Any host's reason to stop, whether a checkpoint is due, and the largest `figure`."""
+        late = time.monotonic() - self.started >= (self.control.time_limit or np.inf)
+        due = self.checkpoint is not None and self.checkpoint.is_due()
+        received, late_anywhere, due_anywhere, figure = agreed(
+            self.signals.received, late, due, figure
+        )
+        if received:
+            self.signals.received = int(received)
+        return (
+            "interrupted" if received else "time" if late_anywhere else None,
+            bool(due_anywhere),
+            figure,
+        )
+
+    def _write_checkpoint(self) -> None:
+        assert self.checkpoint
+        self.checkpoint.write(self._result("interrupted"))
 
     def _run_stage(self, runner: Runner) -> str:
         """Advance to the end of the current stage, or until there is a reason to stop."""
@@ -107,11 +169,11 @@ class _Run:
             count = min(marks[bisect.bisect(marks, step)], check, paced, epoch_end) - step
 
             before = time.monotonic()
-            state, taken = runner.advance(self.position.state, step, count)
+            state = runner.advance(self.position.state, step, count)
             seconds = time.monotonic() - before
             if len(faults.faulty_chains(state)):
-                faults.raise_fault(runner, self.position.state, step, taken)
-            self.position = job.moved(self.position, state, taken)
+                faults.raise_fault(runner, self.position.state, step, count)
+            self.position = job.moved(self.position, state, count)
             if self.position.step in rows:
                 self.rows.append(job.snapshot(self.position))
             self.progress.show(job.evaluations(self.position), self._headline)
@@ -120,18 +182,11 @@ class _Run:
                 return "tolerance"
             if last and self.position.step == end:
                 break
-            late = time.monotonic() - self.started >= (control.time_limit or np.inf)
-            due = self.checkpoint is not None and self.checkpoint.is_due()
-            received, late_anywhere, due_anywhere, seconds = agreed(
-                self.signals.received, late, due, seconds
-            )
-            if received or late_anywhere:
-                self.signals.received = int(received)
-                return "interrupted" if received else "time"
-            if self.checkpoint and due_anywhere:
-                self.checkpoint.write(self._result("interrupted"))
-            if taken < count:
-                break
+            stopped, due, seconds = self._confer(seconds)
+            if stopped:
+                return stopped
+            if due:
+                self._write_checkpoint()
             affordable = count * CHUNK_SECONDS / max(seconds, 1e-4)
             length = int(min(affordable, 16 * max(count, length), 2**30))
         return "budget"
@@ -151,7 +206,7 @@ class _Run:
 
     def _headline(self) -> str:
         adapting = not self.job.is_last(self.position)
-        return "adapting" if adapting else headline(self.job.result(self.position))
+        return "adapting" if adapting else headline(self.job.result(self.position)._rows())
 
     def _result(self, stopped: str) -> Result:
         if self.rows:

@@ -40,12 +40,12 @@ def raise_fault(runner: Runner, state: ChainState, start: int, count: int) -> No
     raise_pending(estimator.integrand.function)
     while count > 1:
         half = count // 2
-        moved, _ = runner.advance(state, start, half)
+        moved = runner.advance(state, start, half)
         if len(faulty_chains(moved)):
             count = half
         else:
             state, start, count = moved, start + half, count - half
-    chain = int(next(iter(faulty_chains(runner.advance(state, start, 1)[0])), 0))
+    chain = int(next(iter(faulty_chains(runner.advance(state, start, 1))), 0))
     span, theta = runner.span(start, 1), arrays.take(state.theta, chain)
     key = chain_keys(span, np.array([chain], np.uint32))
     replay = jax.jit(lambda *args: _replay(*args))
@@ -70,6 +70,6 @@ def raise_fault(runner: Runner, state: ChainState, start: int, count: int) -> No
 def _replay(estimator: Estimator, theta: Tree, key: Any, step: Any) -> Any:
     draws = estimator.noise.draw(estimator.family.needs, key, step[None], estimator.batch)
     x, log_q = estimator.family.propose(theta, arrays.take(draws, np.s_[0, :, :, 0]))
-    weights, seen = estimator.integrand.weigh(x, log_q)
+    weights, seen = estimator.integrand.weigh(x, log_q, estimator.family.is_remote(theta, x))
     points = arrays.to_front(vectorize(estimator.integrand.space.point, x))
     return points, log_q, seen.log_density, (weights.value != weights.value).any(0)

@@ -1,6 +1,6 @@
 """The user's function and nominal density, as importance weights."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from .. import arrays
 from ..arrays import Tree
 from ..backend.lanes import vectorize
+from ..inputs.base import Space
 from ..parts import Part
 from ..results.layout import Layout
 from ..tracing import Traced
@@ -24,23 +25,6 @@ class Evaluation(NamedTuple):
     value: Array
     log_value: Array
     log_density: Array
-    returned: Array
-
-
-class Space(Part):
-    """Where proposals live: the nominal density there, and the map to the user's points."""
-
-    def point(self, x: Tree) -> Tree:
-        """What the user's function sees."""
-        return x
-
-    def log_density(self, x: Tree) -> Array:
-        """The log density of the measure that the function is integrated against."""
-        raise NotImplementedError
-
-    def log_probability(self, x: Tree) -> Array:
-        """A log density that integrates to one: the same, unless that measure is a volume."""
-        return self.log_density(x)
 
 
 class OwnSpace(Space):
@@ -95,14 +79,16 @@ class Integrand(Part):
             log_value = jnp.where(returned == -jnp.inf, 0, returned)
         elif self.kind == "event":
             value = jnp.where(jnp.isnan(returned), jnp.nan, (returned <= 0).astype(returned.dtype))
-        return Evaluation(value, log_value, self.space.log_density(x), returned)
+        return Evaluation(value, log_value, self.space.log_density(x))
 
-    def weigh(self, x: Tree, log_q: Array) -> tuple[Weights, Evaluation]:
-        """w = phi f / f_theta for a batch. Anything that is not finite becomes a NaN value."""
+    def weigh(self, x: Tree, log_q: Array, remote: Any = False) -> tuple[Weights, Evaluation]:
+        """w = phi f / f_theta for a batch. Anything that is not finite becomes a NaN value,
+        except at the points that are `remote`, where it counts as zero."""
         seen = vectorize(self.at, x)
         log_factor = (seen.log_density - log_q)[None] + seen.log_value
         # Where the nominal density is zero, the function need not be defined.
         outside = ((seen.log_density == -jnp.inf) & jnp.isfinite(log_q))[None]
         finite = jnp.isfinite(seen.value) & jnp.isfinite(log_factor)
+        outside |= ~finite & (jnp.isfinite(log_q) & remote)[None]
         value = jnp.where(outside, 0, jnp.where(finite, seen.value, jnp.nan))
         return Weights(value, jnp.where(finite, log_factor, 0)), seen

@@ -1,4 +1,4 @@
-"""What the driver runs: one stage of chains, or one that adapts and then one that estimates."""
+"""What the driver runs: a stage of chains, which a search or an adapting stage may precede."""
 
 import dataclasses
 import math
@@ -12,15 +12,26 @@ from ..arrays import Tree
 from ..backend import platform
 from ..noise.threefry import threefry
 from ..parts import fingerprint
-from ..results.moments import ChainState
-from ..results.pooling import Sampling, summarise
-from ..results.result import Description, Position, Result, Trace, in_units
+from ..results.diagnostics import missed_mass
+from ..results.moments import ChainState, accumulate
+from ..results.pooling import Sampling, Summary, summarise
+from ..results.records import Description, Position, Trace, in_units
+from ..results.result import Result
+from ..weights import Weights
+from .questions import Outcome, Searcher
 from .sampler import Sampler
 from .scan import Tiling
 from .step import Estimator, init
 
 TAIL_BUCKETS = 4096
 """The maxima kept for the tail index, over all chains."""
+
+
+_accumulate = jax.jit(accumulate)
+
+
+def is_searching(position: Position) -> bool:
+    return "searching" in position.notes
 
 
 def tail_buckets(chains: int, samples_per_stretch: int) -> int:
@@ -39,7 +50,7 @@ class Stage:
 
     @property
     def evaluations_per_step(self) -> int:
-        return self.chains * (self.estimator.batch + self.estimator.method.probes)
+        return self.chains * self.estimator.batch
 
     def numbers_per_step(self, theta: Tree) -> int:
         """About how many numbers one chain's step holds at once."""
@@ -55,7 +66,7 @@ class Stage:
             # One large call, with no padding that the function would see.
             width = self.chains
         if self.buckets:
-            return Tiling(width, 1, watched=True)
+            return Tiling(width, 1)
         if estimator.controls:
             # Coefficients are refitted after each stretch, so its length must not vary by layout.
             return Tiling(width, 2 ** int(math.log2(max(64 // estimator.batch, 1))))
@@ -75,9 +86,18 @@ class Job:
     stages: tuple[Stage, ...]
     budget: int
     choices: dict[str, Any]
+    search: Searcher | None = None
+    """If there is one, it finds the theta of the only stage, and `theta0` gives just the shapes."""
+    settings: dict[str, str] = dataclasses.field(default_factory=dict)
+    """Entries of `identity` that the parts do not show."""
+    labels: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def is_last(self, position: Position) -> bool:
-        return position.stage == len(self.stages) - 1
+        return position.stage == len(self.stages) - 1 and not is_searching(position)
+
+    @property
+    def search_key(self) -> Any:
+        return self.stage_key(-1)
 
     def stage_key(self, index: int) -> Any:
         """Counted from the end, so that estimation draws the same with or without adaptation."""
@@ -95,7 +115,27 @@ class Job:
 
     def first_position(self) -> Position:
         stage = self.stages[0]
+        if self.search:
+            return self.in_search(0, [], None)
         return Position(0, 0, 0, 0, arrays.repeat(stage.start(self.theta0), stage.chains), {}, None)
+
+    def in_search(self, spent: int, record: list[Any], latest: Weights | None) -> Position:
+        """One chain that holds the search's record, and its latest sample as a rough estimate."""
+        state, count = self.stages[0].start(self.theta0), 0
+        if latest is not None:
+            count, latest = latest.value.shape[1], jax.tree.map(arrays.as_real, latest)
+            sums = _accumulate(state.moments, latest, np.ones(count, arrays.real()))
+            state = state._replace(moments=jax.device_get(sums))
+        state = arrays.repeat(state, 1)._replace(memory=record)
+        return Position(0, 0, spent, count, state, {"searching": np.True_}, None)
+
+    def after_search(self, outcome: Outcome, spent: Any) -> Position:
+        stage = self.stages[0]
+        start = stage.start(outcome.theta)
+        if stage.estimator.controls:
+            fit = start.regression._replace(coefficients=outcome.coefficients)
+            start = start._replace(regression=fit)
+        return Position(0, 0, spent, 0, arrays.repeat(start, stage.chains), outcome.notes, None)
 
     def moved(self, position: Position, state: ChainState, steps: Any) -> Position:
         stage = self.stages[position.stage]
@@ -104,12 +144,11 @@ class Job:
 
     def hand_over(self, position: Position) -> Position:
         """Start every estimating chain from what the one adapting chain learned."""
-        adapting, estimating = self.stages
+        estimating = self.stages[1]
         learned = arrays.take(position.state, 0)
         start = estimating.start(learned.theta)._replace(regression=learned.regression)
-        notes = adapting.estimator.method.report(learned.memory)
         state = arrays.repeat(start, estimating.chains)
-        return Position(1, 0, self.evaluations(position), 0, state, notes, None)
+        return Position(1, 0, self.evaluations(position), 0, state, {}, None)
 
     def evaluations(self, position: Position) -> Any:
         per_step = self.stages[position.stage].evaluations_per_step
@@ -137,17 +176,22 @@ class Job:
             "family": of("family"),
             "method": of("method"),
             "constraint": of("constraint"),
-            "theta0": fingerprint(jax.tree.leaves(self.theta0)),
+            "theta0": self.settings.get("theta0") or fingerprint(jax.tree.leaves(self.theta0)),
             "noise": of("noise"),
             "weights": self.stages[-1].estimator.weighting.kind,
             "warmup": of("weighting"),
             "control_variates": of("controls"),
             "covariance": of("covariance"),
+            **self.settings,
         }
+
+    def summary(self, position: Position, tail: bool = True) -> Summary:
+        moments, missed = position.state.moments, missed_mass(position)
+        return summarise(moments, position.samples, self.sampling(position), tail, missed)
 
     def snapshot(self, position: Position) -> Trace:
         """One row of a trace."""
-        flat = summarise(position.state.moments, position.samples, self.sampling(position), False)
+        flat = self.summary(position, tail=False)
         xp = jax.numpy if arrays.is_traced(flat) else np
         with np.errstate(all="ignore"):
             return Trace(
@@ -164,12 +208,12 @@ class Job:
 
     def result(self, position: Position, **ending: Any) -> Result:
         estimator, sampling = self.stages[position.stage].estimator, self.sampling(position)
-        summary = summarise(position.state.moments, position.samples, sampling)
+        summary = self.summary(position)
         choices = tuple(self.choices.items())
         description = Description(
-            self.task, estimator.integrand.layout, sampling, choices, **ending
+            self.task, estimator.integrand.layout, sampling, choices, labels=self.labels, **ending
         )
         if not self.is_last(position):
-            position = position._replace(notes={"unfinished": np.True_})
+            position = position._replace(notes=position.notes | {"unfinished": np.True_})
         sampler = None if arrays.is_traced(position) else Sampler(estimator)
         return Result(description, summary, position, self.evaluations(position), sampler)

@@ -18,7 +18,7 @@ def check_fits(job: Job, trace_rows: int) -> None:
         state = stage.estimator.covariance * outputs**2
         if available is None or state * itemsize < available:
             state = arrays.size(jax.tree.leaves(stage.start(job.theta0)))
-        width, stretch, _ = stage.tiling(job.theta0)
+        width, stretch = stage.tiling(job.theta0)
         at_once = min(-(-stage.chains // width), platform.cores()) * width * stretch
         numbers = (
             _STATE_COPIES * stage.chains * state

@@ -1,13 +1,17 @@
 """The options that control a run without changing what it estimates."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import checks
+from ..errors import StorageError
+from ..results.result import Result, load
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,9 +35,24 @@ class Control:
         if self.progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, got {self.progress!r}.")
 
+    @functools.cached_property
+    def saved(self) -> Result | None:
+        """What an earlier run left in the checkpoint, if anything."""
+        if (path := self.checkpoint) is None:
+            return None
+        if not Path(path).resolve().parent.is_dir():
+            raise StorageError(
+                f"The folder of checkpoint={os.fspath(path)!r} does not exist: make it."
+            )
+        return load(path) if Path(path).exists() else None
+
     @property
     def has_tolerance(self) -> bool:
         return self.rtol is not None or self.atol is not None
+
+    @property
+    def may_stop_early(self) -> bool:
+        return self.has_tolerance or self.time_limit is not None
 
     def host_only(self) -> list[str]:
         """The options in use that need a host loop."""

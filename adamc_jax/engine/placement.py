@@ -5,7 +5,6 @@ dealt out in equal shares: to the devices through `shard_map`, or on a single CP
 thread a core, because XLA would run the loop on one core.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .. import arrays
 from ..arrays import Tree
 from ..backend import platform
-from ..methods.base import Batch, Fixed, Method
+from ..methods.base import Fixed
 from ..results.moments import ChainState
 from . import scan
 from .compilation import SHARDED, SHARED, Compiled, in_background
@@ -32,6 +31,14 @@ def agreed(*values: float) -> list[float]:
     if jax.process_count() == 1:
         return list(values)
     return multihost_utils.process_allgather(np.array(values, np.float32)).max(0).tolist()
+
+
+def from_first_host(tree: Tree) -> Tree:
+    """Hosts with different processors may round a search differently, but must share a proposal."""
+    if jax.process_count() == 1:
+        return tree
+    shared = multihost_utils.broadcast_one_to_all(tree)
+    return jax.tree.map(lambda new, old: np.asarray(new, np.asarray(old).dtype), shared, tree)
 
 
 class Runner:
@@ -61,12 +68,12 @@ class Runner:
     def wait_until_compiled(self) -> None:
         self._program.wait()
 
-    def advance(self, state: ChainState, start: int, count: int) -> tuple[ChainState, int]:
-        """The chains `count` steps on, and the steps taken: fewer if the method has finished."""
-        moved, taken = self._call(state, start, count, outputs=2)
-        return moved, int(taken[0])
+    def advance(self, state: ChainState, start: int, count: int) -> ChainState:
+        """The chains `count` steps on."""
+        moved = self._call(state, start, count)
+        return moved._replace(theta=state.theta) if moved.theta is None else moved
 
-    def _call(self, state: ChainState, start: int, count: int, outputs: int) -> Any:
+    def _call(self, state: ChainState, start: int, count: int) -> ChainState:
         shared = self._placed, self._place(self.span(start, count), SHARED)
 
         def run(first: int) -> Any:
@@ -76,7 +83,7 @@ class Runner:
                 slice(first, first + self._rows) if inside else np.minimum(chain, self._chains - 1)
             )
             share = self._place((chain, arrays.take(state, index)), SHARDED)
-            return self._fetch(self._program(shared, share)[:outputs])
+            return self._fetch(self._program(shared, share))
 
         if self._rows >= self._chains:
             return arrays.take(run(0), slice(self._chains))
@@ -98,51 +105,13 @@ class Runner:
         return jax.tree.map(np.asarray, tree)
 
 
-class SplitRunner(Runner):
-    """Advances one chain whose method's update is compiled apart from the rest of its step.
-
-    Compilation is what a first call waits for. This way the rest of the step is the very program
-    that later makes the estimate, and the update is kept from one user's function to the next.
-    """
-
-    def __init__(
-        self, estimator: Estimator, tiling: Tiling, key: Any, chains: int, one_chain: ChainState
-    ) -> None:
-        method = estimator.method
-        self._parts = method, estimator.family, estimator.integrand if method.probes else None
-        batch = scan.blank_batch(estimator, one_chain.theta)
-        self._update = Compiled(_update, (), (self._parts, *one_chain[:2], batch), hot=False)
-        fixed = dataclasses.replace(estimator, method=Fixed(), constraint=None)
-        super().__init__(fixed, tiling, key, chains, one_chain._replace(memory=()))
-
-    def wait_until_compiled(self) -> None:
-        super().wait_until_compiled()
-        self._update.wait()
-
-    def advance(self, state: ChainState, start: int, count: int) -> tuple[ChainState, int]:
-        memory, taken = arrays.take(state.memory, 0), 0
-        while taken < count and not self._parts[0].finished(memory):
-            state, _, batch = self._call(state._replace(memory=()), start + taken, 1, outputs=3)
-            theta, batch = arrays.take((state.theta, batch), 0)
-            theta, memory = self._update((self._parts, theta, memory, batch))
-            state, taken = state._replace(theta=_as_one_chain(theta)), taken + 1
-        return state._replace(memory=_as_one_chain(memory)), taken
-
-
 def _on_this_device(leaf: Any) -> Any:
     # Passing a small NumPy array with each call is cheaper than moving it once.
     small = isinstance(leaf, np.ndarray | np.generic) and (leaf.size < 4096 or platform.on_cpu())
     return leaf if small else jax.device_put(leaf, platform.device())
 
 
-def _as_one_chain(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
-
-
-def _advance(tiling: Tiling, shared: tuple[Estimator, Span], sharded: Any) -> Any:
-    return scan.advance(shared[0], tiling, shared[1], *sharded)
-
-
-def _update(inputs: tuple[tuple[Method, Any, Any], Tree, Tree, Batch]) -> Any:
-    (method, family, integrand), theta, memory, batch = inputs
-    return method.update(theta, None, memory, batch._replace(family=family, integrand=integrand))
+def _advance(tiling: Tiling, shared: tuple[Estimator, Span], sharded: Any) -> ChainState:
+    state = scan.advance(shared[0], tiling, shared[1], *sharded)
+    # A task's proposal is large, and need not come back if it has not moved.
+    return state._replace(theta=None) if type(shared[0].method) is Fixed else state

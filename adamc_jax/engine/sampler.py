@@ -62,7 +62,9 @@ class Sampler(NamedTuple):
             points = arrays.to_front(vectorize(estimator.integrand.space.point, x))
             if not weigh:
                 return points, None
-            weights, seen = estimator.integrand.weigh(x, log_q)
+            weights, seen = estimator.integrand.weigh(
+                x, log_q, estimator.family.is_remote(theta, x)
+            )
             return points, (weights, seen.log_density - log_q)
 
         return jax.device_get(jax.jit(draw)(self.estimator, theta, root_key(key)))

@@ -14,11 +14,9 @@ from jax import Array, lax
 
 from .. import arrays
 from ..backend.lanes import vectorize
-from ..methods.base import Batch
 from ..noise import Draws
 from ..noise.threefry import Words, threefry
 from ..results.moments import ChainState
-from ..weights import Weights
 from .step import Estimator, record, step
 
 
@@ -27,8 +25,6 @@ class Tiling(NamedTuple):
     """Chains in a block."""
     stretch: int
     """Steps in a stretch: a power of two. Stretches start at its multiples."""
-    watched: bool = False
-    """Whether to return the last step's batch. Each step is then a stretch."""
 
 
 class Span(NamedTuple):
@@ -47,21 +43,17 @@ def chain_keys(span: Span, chain: Any) -> Words:
 
 def advance(
     estimator: Estimator, tiling: Tiling, span: Span, chain: Array, state: ChainState
-) -> tuple[ChainState, Array, Batch | None]:
-    """Advance the chains numbered `chain`, which fill whole blocks on the leading axis.
-
-    Also returns the steps that each took: fewer than asked if its method has finished. The last
-    output is the last batch, if the tiling is watched.
-    """
+) -> ChainState:
+    """Advance the chains numbered `chain`, which fill whole blocks on the leading axis."""
 
     def advance_block(_: None, block: tuple[Array, ChainState]) -> tuple[None, Any]:
         chain, state = block
         # A block that only pads the layout takes no steps.
         count = jnp.where(chain[0] < span.chains, span.count, np.uint32(0))
-        state, taken, batch = _advance_block(
+        state = _advance_block(
             estimator, tiling, span._replace(count=count), chain, arrays.to_back(state)
         )
-        return None, arrays.to_front((state, jnp.broadcast_to(taken, chain.shape), batch))
+        return None, arrays.to_front(state)
 
     blocks = jax.tree.map(
         lambda leaf: leaf.reshape(len(leaf) // tiling.width, tiling.width, *leaf.shape[1:]),
@@ -73,71 +65,51 @@ def advance(
 
 def _advance_block(
     estimator: Estimator, tiling: Tiling, span: Span, chain: Array, state: ChainState
-) -> tuple[ChainState, Array, Batch | None]:
+) -> ChainState:
     key, stretch = chain_keys(span, chain), np.uint32(tiling.stretch)
     offsets = np.arange(tiling.stretch, dtype=np.uint32)
 
-    def unfinished(carry: Any) -> Array:
-        state, taken, _ = carry
-        return (taken < span.count) & ~jnp.all(estimator.method.finished(state.memory))
-
     def advance_stretch(carry: Any) -> Any:
-        state, taken, _ = carry
+        state, taken = carry
         first = span.start + taken
         length = jnp.minimum(stretch - first % stretch, span.count - taken)
         steps = first + offsets
         n = span.epoch.astype(arrays.real()) * 2.0**32 + steps.astype(arrays.real()) + 1
         draws = estimator.noise.draw(estimator.family.needs, key, steps, estimator.batch)
-        state, samples, batch = _run_steps(estimator, state, draws, n, length)
+        state, samples = _run_steps(estimator, state, draws, n, length)
         live: Any = (offsets < length).astype(n.dtype)
         state = vectorize(lambda one, drawn: record(estimator, one, drawn, n, live), state, samples)
-        return state, taken + length, batch if tiling.watched else None
+        return state, taken + length
 
-    batch = None
-    if tiling.watched:
-        blank = blank_batch(estimator, arrays.take(state.theta, np.s_[..., 0]))
-        batch = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, tiling.width), leaf.dtype), blank)
-    start: Any = state, np.uint32(0), batch
-    return lax.while_loop(unfinished, advance_stretch, start)
-
-
-def blank_batch(estimator: Estimator, theta: Any) -> Batch:
-    """Zeros shaped like a batch's arrays."""
-    size, real = estimator.batch, arrays.real()
-    number: Any = np.zeros((), real)
-    point = estimator.family.point_shape(theta)
-    x = jax.tree.map(lambda leaf: np.zeros((*leaf.shape, size), leaf.dtype), point)
-    outputs: Any = np.zeros((estimator.integrand.followed, size), real)
-    return Batch(number, x, outputs[0], Weights(outputs, outputs), outputs)
+    start: Any = state, np.uint32(0)
+    return lax.while_loop(lambda carry: carry[1] < span.count, advance_stretch, start)[0]
 
 
 def _run_steps(
     estimator: Estimator, state: ChainState, draws: Draws, n: Array, length: Array
-) -> tuple[ChainState, Any, Batch | None]:
+) -> tuple[ChainState, Any]:
     """The first `length` of the steps numbered n. The others' samples are zero."""
-    alone = len(n) == 1
 
     def one_step(theta: Any, memory: Any, draws: Draws, n: Array) -> Any:
         def one_chain(theta: Any, memory: Any, fit: Any, draws: Draws) -> Any:
-            theta, memory, samples, batch = step(estimator, theta, memory, fit, draws, n)
-            return theta, memory, samples, Batch(*batch[:5]) if alone else None
+            return step(estimator, theta, memory, fit, draws, n)[:3]
 
         return vectorize(one_chain, theta, memory, state.regression, draws)
 
     first = (state.theta, state.memory, arrays.take(draws, 0), n[0])
-    if alone:
-        theta, memory, samples, batch = one_step(*first)
-        return state._replace(theta=theta, memory=memory), arrays.take(samples, None), batch
+    if len(n) == 1:
+        theta, memory, samples = one_step(*first)
+        return state._replace(theta=theta, memory=memory), arrays.take(samples, None)
 
     # Through jit, the step is traced once for both its shapes and the loop's body.
     traced_step = jax.jit(one_step)
 
     def body(i: Array, carry: Any) -> Any:
         theta, memory, stored = carry
-        theta, memory, samples, _ = traced_step(theta, memory, *arrays.row((draws, n), i))
+        theta, memory, samples = traced_step(theta, memory, *arrays.row((draws, n), i))
         return theta, memory, arrays.with_row(stored, i, samples)
 
     shapes = traced_step.eval_shape(*first)[2]
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(n), *leaf.shape), leaf.dtype), shapes)
     theta, memory, samples = lax.fori_loop(np.uint32(0), length, body, (*first[:2], blank))
-    return state._replace(theta=theta, memory=memory), samples, None
+    return state._replace(theta=theta, memory=memory), samples

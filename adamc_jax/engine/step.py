@@ -63,10 +63,9 @@ def step(
     x, log_q = family.propose(theta, draws)
 
     # 2. w = phi(X) f(X) / f_theta(X). The estimate is the running mean of w: see `record`.
-    weights, seen = integrand.weigh(x, log_q)
+    weights, _ = integrand.weigh(x, log_q, family.is_remote(theta, x))
     samples, followed = _controlled(estimator, theta, regression, x, log_q, weights)
-    returned = seen.returned[: integrand.followed]
-    batch = Batch(n, x, log_q, followed, returned, family, estimator.constraint, integrand)
+    batch = Batch(n, x, log_q, followed, family, estimator.constraint)
 
     # 3. g = (grad A(theta) - T(X)) w², where the score is T(X) - grad A(theta)
     gradient = None

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..results import diagnostics
-from ..results.pooling import summarise
-from ..results.result import Position, in_units
+from ..results.records import Position, in_units
 from .job import Job
 from .options import Control
 
@@ -33,7 +32,7 @@ def next_check(job: Job, position: Position, stretch: int) -> int:
 def tolerance_met(job: Job, position: Position, control: Control, margin: bool) -> bool:
     """Whether every output's standard error is within tolerance, in a reliable run."""
     sampling = job.sampling(position)
-    summary = summarise(position.state.moments, position.samples, sampling)
+    summary = job.summary(position)
     allowed = (control.rtol or 0) * np.abs(summary.value)
     allowed = np.maximum(allowed, in_units(np.float64(control.atol or 0), -summary.exponent))
     # An error bar from a few replicates is itself noisy. Stopping on a lucky one would break
@@ -42,7 +41,7 @@ def tolerance_met(job: Job, position: Position, control: Control, margin: bool) 
     if margin and not sampling.independent:
         allowed /= 1 + 1 / np.sqrt(2 * (chains - 1))
     met = np.all(summary.stderr <= allowed)
-    return bool(met and diagnostics.is_reliable(summary, position.notes))
+    return bool(met and diagnostics.is_reliable(summary, position))
 
 
 class Signals:

@@ -12,13 +12,15 @@ from jax.custom_derivatives import SymbolicZero
 from .. import arrays
 from ..results import moments
 from ..results.moments import ChainState
-from ..results.result import Position, Result
+from ..results.records import Position
+from ..results.result import Result
 from . import scan
 from .derivatives import Differentiated, check_differentiable
 from .integrand import Integrand
 from .job import Job
 from .options import Control
 from .scan import Span, Tiling
+from .searching import search_in_program
 from .step import Estimator
 
 
@@ -33,11 +35,17 @@ def run_transformed(job: Job, control: Control) -> Result:
             "loop. Drop it, or move the call outside."
         )
     if any(stage.steps >= 2**31 for stage in job.stages) or (
-        job.stages[1:] and job.budget >= 2**31
+        (job.stages[1:] or job.search) and job.budget >= 2**31
     ):
         raise ValueError("Inside jit, vmap or grad, steps and budget must be below 2**31.")
     position = job.first_position()
-    if not job.is_last(position):
+    if job.search:
+        outcome, spent, failed = search_in_program(
+            job.search, job.stages[0].estimator, job.search_key
+        )
+        position = job.after_search(outcome, spent)
+        position.notes["not_finite"] = failed
+    elif not job.is_last(position):
         adapted = _advance(job, position, job.steps(position), differentiable=False)
         position = job.hand_over(adapted)
         position.notes["not_finite"] = jnp.isnan(adapted.state.moments.totals).any()
@@ -70,25 +78,25 @@ def _advance(job: Job, position: Position, count: Any, differentiable: bool = Tr
     )
     integrand = stage.estimator.integrand
     rest = lax.stop_gradient(dataclasses.replace(stage.estimator, integrand=None))  # type: ignore[arg-type]
-    state, taken = _estimate(
+    state = _estimate(
         stage.tiling(job.theta0),
         integrand if differentiable else lax.stop_gradient(integrand),
         rest,
         span,
         position.state,
     )
-    return job.moved(position, state, taken.astype(np.int32))
+    return job.moved(position, state, jnp.asarray(count, np.int32))
 
 
 def _run(
     tiling: Tiling, integrand: Integrand, rest: Estimator, span: Span, state: ChainState
-) -> tuple[ChainState, Any]:
+) -> ChainState:
     chains = len(state.moments.exponent)
     chain = np.arange(-(-chains // tiling.width) * tiling.width, dtype=np.uint32)
     padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[np.minimum(chain, chains - 1)], state)
     estimator = dataclasses.replace(rest, integrand=integrand)
-    moved, taken, _ = scan.advance(estimator, tiling, span, jnp.asarray(chain), padded)
-    return arrays.take(moved, slice(chains)), taken[0]
+    moved = scan.advance(estimator, tiling, span, jnp.asarray(chain), padded)
+    return arrays.take(moved, slice(chains))
 
 
 _estimate = jax.custom_jvp(_run, nondiff_argnums=(0,))
@@ -112,7 +120,7 @@ def _estimate_with_tangent(tiling: Tiling, primals: Any, tangents: Any) -> Any:
     extended = Differentiated(integrand, varied)
     blank = moments.empty(extended.outputs, old.peaks.shape[-1], old.cross is not None)
     start = state._replace(moments=arrays.repeat(blank, len(old.exponent)))
-    state, taken = _estimate(tiling, extended, rest, span, start)
+    state = _estimate(tiling, extended, rest, span, start)
 
     both = state.moments
     mean = moments.unpack(both.totals + both.residues).mean
@@ -125,10 +133,10 @@ def _estimate_with_tangent(tiling: Tiling, primals: Any, tangents: Any) -> Any:
     direction = jnp.concatenate([jnp.asarray(changes[i], mean.dtype).ravel() for i in varied])
     is_mean = np.array([name == "mean" for name in moments.Totals._fields], mean.dtype)
 
-    result = state._replace(moments=both.first(outputs)._replace(exponent=own)), taken
-    change, no_steps = jax.tree.map(_no_change, result)
+    result = state._replace(moments=both.first(outputs)._replace(exponent=own))
+    change = jax.tree.map(_no_change, result)
     totals = arrays.matmul(jacobian, direction)[..., None] * is_mean[None, None]
-    return result, (change._replace(moments=change.moments._replace(totals=totals)), no_steps)
+    return result, change._replace(moments=change.moments._replace(totals=totals))
 
 
 def _no_change(leaf: Any) -> Any:

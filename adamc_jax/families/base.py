@@ -59,6 +59,10 @@ class Family(Part):
 
         return vectorize(one, draws)
 
+    def is_remote(self, theta: Tree, x: Tree) -> Any:
+        """Which of a batch lie so far from all mass that a function may overflow there."""
+        return False
+
     def score(self, theta: Tree, x: Tree, coefficients: Array) -> Tree:
         """The sum over a batch of coefficient * (gradient in theta of log_prob)."""
 

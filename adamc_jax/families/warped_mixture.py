@@ -1,9 +1,9 @@
 """The proposal of the one-call tasks, on a standard normal space.
 
-A point is z = Q (mean + frame @ y, rest). Q is one rotation that brings the directions that matter
-to the `lead` first coordinates. There, each component has its own mean and frame, and each entry
-of y is a standard normal or follows a warp. The other coordinates are independent normals. A
-defensive component, N(0, spread² I), bounds the weights.
+A point is z = Q (bends(mean + frame @ y), rest). Q is one rotation that brings the directions that
+matter to the `lead` first coordinates. There, each component has its own mean, frame and bends, and
+each entry of y is a standard normal or follows a warp. The other coordinates are independent
+normals. A defensive component, N(0, spread² I), bounds the weights.
 """
 
 from typing import Any, NamedTuple
@@ -19,8 +19,9 @@ from ..backend import sums
 from ..backend.fusion import once
 from ..noise import Draws, Needs
 from ..noise.sobol import normal_quantile
-from . import warps
+from . import bends, warps
 from .base import Family
+from .bends import Bends
 from .gaussian import LOG_TWO_PI
 from .warps import Warp
 
@@ -40,7 +41,7 @@ class Rotation(NamedTuple):
         return Rotation(self.right, self.left).apply(points)
 
 
-class Proposal(NamedTuple):
+class Theta(NamedTuple):
     """The parameter. Components are on the leading axis, and the first `count` are in use."""
 
     count: Any
@@ -59,55 +60,90 @@ class Proposal(NamedTuple):
     defensive_share: Any
     spread: Any
     handover: Any
-    """0 to weight by the mixture's density. Otherwise see `_effective_log_density`."""
+    """0 to weight by the mixture's density. Otherwise see `effective_log_density`."""
+    radius: Any = None
+    """Neither the nominal distribution nor the target has mass to speak of beyond it."""
+    bends: Bends | None = None
+    """None where there is no room for any, as in a version 1 file."""
+
+
+def as_named(value: Tree) -> Theta:
+    """From the plain tuples of a file, with any leading axes, and with what version 1 left out."""
+    theta = Theta(*value)
+    if len(theta.warps) < len(Warp._fields):
+        heights = theta.warps[0]
+        even = np.broadcast_to(np.arange(warps.KNOTS, dtype=heights.dtype), heights.shape)
+        theta = theta._replace(
+            warps=(*theta.warps, even), radius=np.full_like(theta.spread, np.inf)
+        )
+    return theta._replace(
+        warps=Warp(*theta.warps),
+        rotation=Rotation(*theta.rotation),
+        bends=theta.bends and Bends(*theta.bends),
+    )
 
 
 class WarpedMixture(Family):
-    def __init__(self, dim: int, lead: int, components: int, rotates: bool) -> None:
-        self.dim, self.lead, self.components, self.rotates = dim, lead, components, rotates
+    """The sizes are the room that theta has. Loops cover only the part of it that is in use."""
+
+    def __init__(self, dim: int, lead: int, components: int, reflections: int, bends: int) -> None:
+        self.dim, self.lead, self.components = dim, lead, components
+        self.reflections, self.bends = reflections, bends
 
     @classmethod
-    def fitting(cls, theta: Tree) -> "WarpedMixture":
-        """The family that an earlier result's parameter belongs to."""
-        (components, lead), (dim, reflections) = np.shape(theta[2]), np.shape(theta[10][0])
-        return cls(dim, lead, components, reflections > 0)
+    def fitting(cls, value: Tree) -> tuple["WarpedMixture", Theta]:
+        """The family of an earlier result's parameter, and that in working precision."""
+        theta = as_named(value)
+        (components, lead), (dim, reflections) = theta.mean.shape, theta.rotation.left.shape
+        family = cls(
+            dim, lead, components, reflections, len(theta.bends.grid) if theta.bends else 0
+        )
+        return family, jax.tree.map(lambda x, t: x.astype(t.dtype), theta, family.default_theta())
 
-    def default_theta(self) -> Proposal:
-        """The nominal distribution."""
+    def default_theta(self) -> Theta:
+        return self.nominal(arrays.real())
+
+    def nominal(self, dtype: Any) -> Theta:
+        """The nominal distribution, in arrays that can be written to."""
         slots, lead, rest = self.components, self.lead, self.dim - self.lead
 
-        def full(value: Any, *shape: int) -> np.ndarray:
-            return np.broadcast_to(value, shape).astype(arrays.real())
+        def zeros(*shape: int, dtype: Any = dtype) -> np.ndarray:
+            return np.zeros(shape, dtype)
 
-        frames, table = full(np.eye(lead), slots, lead, lead), full(0, slots, lead, warps.KNOTS)
-        reflections = full(0, self.dim, lead * self.rotates)
-        return Proposal(
+        table = Bends(
+            ends=zeros(slots + 1, dtype=np.int32),
+            links=zeros(self.bends, 2, dtype=np.int32),
+            grid=zeros(self.bends, 2),
+            coefficients=zeros(self.bends, 2, bends.TERMS),
+        )
+        theta = Theta(
             count=np.ones((), np.int32),
-            shares=full(np.arange(slots) == 0, slots),
-            mean=full(0, slots, lead),
-            frame=frames,
-            inverse_frame=frames,
-            log_determinant=full(0, slots),
-            warped=np.zeros((slots, lead), bool),
-            warps=Warp(table, table),
-            rest_mean=full(0, rest),
-            rest_scale=full(1, rest),
-            rotation=Rotation(reflections, reflections),
-            defensive_share=full(0),
-            spread=full(1),
-            handover=full(0),
+            shares=zeros(slots),
+            mean=zeros(slots, lead),
+            frame=zeros(slots, lead, lead),
+            inverse_frame=zeros(slots, lead, lead),
+            log_determinant=zeros(slots),
+            warped=zeros(slots, lead, dtype=bool),
+            warps=Warp(*zeros(3, slots, lead, warps.KNOTS)),
+            rest_mean=zeros(rest),
+            rest_scale=np.ones(rest, dtype),
+            rotation=Rotation(zeros(self.dim, self.reflections), zeros(self.dim, self.reflections)),
+            defensive_share=zeros(),
+            spread=np.ones((), dtype),
+            handover=zeros(),
+            radius=np.full((), np.inf, dtype),
+            bends=table if self.bends else None,
         )
+        theta.shares[0], theta.frame[0], theta.inverse_frame[0] = 1, np.eye(lead), np.eye(lead)
+        return theta
 
-    def as_theta(self, value: Tree) -> Proposal:
-        template, structure = jax.tree.flatten(self.default_theta())
-        leaves = jax.tree.leaves(value)
-        if list(map(np.shape, leaves)) != list(map(np.shape, template)):
-            raise ValueError("theta0 must be a result of a one-call task with as many inputs.")
-        return jax.tree.unflatten(
-            structure, [x.astype(t.dtype) for x, t in zip(leaves, template, strict=True)]
-        )
+    def as_theta(self, value: Tree) -> Theta:
+        family, theta = self.fitting(value)
+        if family.dim != self.dim:
+            raise ValueError("theta must be a result's, from a one-call task with as many inputs.")
+        return theta
 
-    def is_valid(self, theta: Proposal) -> Array:
+    def is_valid(self, theta: Theta) -> Array:
         return jnp.isfinite(theta.log_determinant).all()
 
     def point_shape(self, theta: Tree) -> Tree:
@@ -117,14 +153,14 @@ class WarpedMixture(Family):
     def needs(self) -> Needs:
         return Needs(uniforms=1 + self.dim)
 
-    def transform(self, theta: Proposal, draws: Draws) -> Array:
+    def transform(self, theta: Theta, draws: Draws) -> Array:
         return self.propose(theta, Draws(uniform=draws.uniform[:, None]))[0][:, 0]
 
-    def log_prob(self, theta: Proposal, x: Array) -> Array:
+    def log_prob(self, theta: Theta, x: Array) -> Array:
         theta = jax.tree.map(jnp.asarray, theta)
         return jnp.logaddexp(*self._log_densities(theta, theta.rotation.undo(x[:, None])))[0]
 
-    def propose(self, theta: Proposal, draws: Draws) -> tuple[Array, Array]:
+    def propose(self, theta: Theta, draws: Draws) -> tuple[Array, Array]:
         theta = jax.tree.map(jnp.asarray, theta)
         # The first Sobol coordinate is the best, and picks the component if there is a choice.
         alone = theta.count == 1
@@ -147,6 +183,7 @@ class WarpedMixture(Family):
         def place(k: Array, lead: Array) -> Array:
             mean, frame = arrays.row((theta.mean, theta.frame), k)
             placed = mean[:, None] + sums.times_columns(frame, y)
+            placed = placed if theta.bends is None else bends.apply(theta.bends, k, placed)
             return jnp.where((row == k)[None], placed, lead)
 
         points = lax.fori_loop(0, theta.count, place, y)
@@ -155,30 +192,37 @@ class WarpedMixture(Family):
             points = jnp.concatenate([points, rest])
         defends = picked >= theta.count
         points = jnp.where(defends[None], theta.spread * normal, points)
-        log_q = _effective_log_density(*self._log_densities(theta, points), defends, theta.handover)
-        return theta.rotation.apply(points), log_q
+        parts = self._log_densities(theta, points)
+        return theta.rotation.apply(points), effective_log_density(
+            *parts, defends, theta.handover, jnp
+        )
 
-    def _log_densities(self, theta: Proposal, points: Array) -> tuple[Array, Array]:
+    def is_remote(self, theta: Theta, x: Array) -> Array:
+        return sums.total(x * x) > theta.radius**2
+
+    def _log_densities(self, theta: Theta, points: Array) -> tuple[Array, Array]:
         """The adapted and the defensive parts of the density, at rotated columns."""
 
         def add(k: Array, total: Array) -> Array:
-            return jnp.logaddexp(total, component_log_density(theta, k, points[: self.lead]))
+            return jnp.logaddexp(total, _component_log_density(theta, k, points[: self.lead]))
 
         nothing = jnp.full(points.shape[1], -jnp.inf, points.dtype)
-        adapted = lax.fori_loop(0, theta.count, add, nothing) + self.rest_log_density(theta, points)
-        defensive = normal_log_density(points / theta.spread) - self.dim * jnp.log(theta.spread)
+        adapted = lax.fori_loop(0, theta.count, add, nothing) + self._rest_log_density(
+            theta, points
+        )
+        defensive = _normal_log_density(points / theta.spread) - self.dim * jnp.log(theta.spread)
         return adapted, defensive + jnp.log(theta.defensive_share)
 
-    def rest_log_density(self, theta: Proposal, points: Array) -> Any:
+    def _rest_log_density(self, theta: Theta, points: Array) -> Any:
         if self.lead == self.dim:
             return 0.0
         rest = (points[self.lead :] - theta.rest_mean[:, None]) / theta.rest_scale[:, None]
-        return normal_log_density(rest) - jnp.sum(jnp.log(theta.rest_scale))
+        return _normal_log_density(rest) - jnp.sum(jnp.log(theta.rest_scale))
 
 
-def _effective_log_density(
-    adapted: Array, defensive: Array, defends: Array, handover: Array
-) -> Array:
+def effective_log_density(
+    adapted: Any, defensive: Any, defends: Any, handover: Any, xp: Any
+) -> Any:
     """What each point's integrand is divided by, given the part that drew it.
 
     Any split of the integrand between the two parts is unbiased (Veach and Guibas, 1995). The usual
@@ -186,35 +230,34 @@ def _effective_log_density(
     then swamps a good fit. Here they take over only where the adapted density is below `handover`
     times theirs, by the power heuristic.
     """
-    log_odds = jnp.where(
-        handover > 0, 2 * (defensive - adapted + jnp.log(handover)), defensive - adapted
+    log_odds = xp.where(
+        handover > 0, 2 * (defensive - adapted + xp.log(handover)), defensive - adapted
     )
-    own = jnp.where(defends, defensive, adapted)
-    return own + jnp.logaddexp(0, jnp.where(defends, -log_odds, log_odds))
+    own = xp.where(defends, defensive, adapted)
+    return own + xp.logaddexp(0, xp.where(defends, -log_odds, log_odds))
 
 
-def normal_log_density(points: Array) -> Array:
+def _normal_log_density(points: Array) -> Array:
     """Of standard normal columns."""
     return -0.5 * (sums.total(points * points) + len(points) * LOG_TWO_PI)
 
 
-def in_frame(theta: Proposal, k: Array, lead: Array) -> Array:
-    """The columns of `lead` as component k's y."""
-    mean, inverse = arrays.row((theta.mean, theta.inverse_frame), k)
-    return sums.times_columns(inverse, lead - mean[:, None])
-
-
-def component_log_density(theta: Proposal, k: Array, lead: Array) -> Array:
+def _component_log_density(theta: Theta, k: Array, lead: Array) -> Array:
     """log (share * density) of component k at each column of `lead`."""
-    log_shares, y = jnp.log(theta.shares) - theta.log_determinant, in_frame(theta, k, lead)
-    heights, warped, log_share = arrays.row((theta.warps.log_heights, theta.warped, log_shares), k)
+    lead, stretch = (lead, 0.0) if theta.bends is None else bends.undo(theta.bends, k, lead)
+    mean, inverse = arrays.row((theta.mean, theta.inverse_frame), k)
+    y = sums.times_columns(inverse, lead - mean[:, None])
+    log_shares = jnp.log(theta.shares) - theta.log_determinant
+    tables, warped, log_share = arrays.row((theta.warps, theta.warped, log_shares), k)
 
     def warp_axis(axis: Array, total: Array) -> Array:
-        logs = warps.log_density(*arrays.row((heights, y), axis)) + LOG_TWO_PI / 2
+        logs = warps.log_density(*arrays.row((tables, y), axis)) + LOG_TWO_PI / 2
         return total + jnp.where(arrays.row(warped, axis), logs, 0)
 
-    plain = normal_log_density(jnp.where(warped[:, None], 0, y)) + log_share
-    return lax.fori_loop(0, _axes_in_use(warped), warp_axis, plain)
+    plain = _normal_log_density(jnp.where(warped[:, None], 0, y)) + log_share - stretch
+    logs = lax.fori_loop(0, _axes_in_use(warped), warp_axis, plain)
+    # Undoing a bend far from its component can overflow.
+    return jnp.where(logs > -jnp.inf, logs, -jnp.inf)
 
 
 def _axes_in_use(warped: Array) -> Array:

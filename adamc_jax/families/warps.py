@@ -1,67 +1,72 @@
 """A warp: a density on the real line whose logarithm is piecewise linear, with exponential tails.
 
-Its knots span ±EDGE. Tables have the knots on their last axis, and work in knot units.
+Tables have the knots on their last axis. They work in knot units, in which evenly spread knots would
+lie at 0, 1, 2, ... and span ±EDGE.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..arrays import matmul
-from .piecewise import cell_masses, offset_in_cell
+from .piecewise import offset_in_cell
 
 KNOTS = 64
 EDGE = 8.8
 SPACING = 2 * EDGE / (KNOTS - 1)
 TAIL_SLOPE = 0.25
-"""For each knot's distance: about one for each standard deviation."""
+"""In knot units: about one for each standard deviation."""
 
 
 class Warp(NamedTuple):
     log_heights: Any
     """Normalised, so that the density integrates to one over knot units."""
     cumulative: Any
+    knots: Any
 
 
-def from_heights(log_heights: Array) -> Warp:
-    log_heights -= log_heights.max(-1, keepdims=True)
-    tails = jnp.exp(log_heights[..., :: KNOTS - 1]) / TAIL_SLOPE
-    masses = jnp.concatenate([tails[..., :1], cell_masses(log_heights), tails[..., 1:]], -1)
-    cumulative = matmul(masses, np.triu(np.ones((KNOTS + 1,) * 2, masses.dtype)))
-    total = cumulative[..., -1:]
-    return Warp(log_heights - jnp.log(total), cumulative[..., :-1] / total)
-
-
-def locate(y: Array) -> tuple[Array, Array, Array]:
-    """Each y's cell, its fraction of the way across, and its distance beyond the last knot."""
-    position = (y + EDGE) / SPACING
-    inside = jnp.clip(position, 0, KNOTS - 1)
-    cell = jnp.minimum(jnp.floor(inside), KNOTS - 2)
-    return cell.astype(np.int32), inside - cell, jnp.abs(position - inside)
-
-
-def log_density(log_heights: Array, y: Array) -> Array:
+def log_density(warp: Warp, y: Array) -> Array:
     """For one warp and many y."""
-    cell, fraction, beyond = locate(y)
-    left, right = _look_up(log_heights, cell), _look_up(log_heights, cell + 1)
-    return left + fraction * (right - left) - TAIL_SLOPE * beyond - float(np.log(SPACING))
+    position = (y + EDGE) / SPACING
+    knot = _last_below(warp.knots, jnp.zeros(y.shape, jnp.int32), position)
+    offset = position - _look_up(warp.knots, knot)
+    height, slope = _line(warp, knot, offset < 0)
+    return height + slope * offset - math.log(SPACING)
 
 
 def quantile(warps: Warp, row: Array, uniform: Array) -> Array:
     """Each uniform through the inverse distribution function of its own row of `warps`."""
-    heights, cumulative = (table.ravel() for table in warps)
-    knot = row * KNOTS
+    flat = Warp(*(table.ravel() for table in warps))
+    knot = _last_below(flat.cumulative, row * KNOTS, uniform)
+    mass = uniform - _look_up(flat.cumulative, knot)
+    position = _look_up(flat.knots, knot) + offset_in_cell(mass, *_line(flat, knot, mass < 0))
+    # Where a cell's density falls steeply, rounding could carry a point past its end.
+    end = jnp.where(_is_last(knot), jnp.inf, _look_up(flat.knots, _following(knot)))
+    return jnp.minimum(position, end) * SPACING - EDGE
+
+
+def _line(warp: Warp, knot: Array, before: Array) -> tuple[Array, Array]:
+    """The log height at a knot, and its slope from there on, or `before` the first knot."""
+    height, following = _look_up(warp.log_heights, knot), _following(knot)
+    rise = _look_up(warp.log_heights, following) - height
+    slope = rise / (_look_up(warp.knots, following) - _look_up(warp.knots, knot))
+    return height, jnp.where(before, TAIL_SLOPE, jnp.where(_is_last(knot), -TAIL_SLOPE, slope))
+
+
+def _is_last(knot: Array) -> Array:
+    return knot & (KNOTS - 1) == KNOTS - 1
+
+
+def _following(knot: Array) -> Array:
+    return jnp.where(_is_last(knot), knot, knot + 1)
+
+
+def _last_below(table: Array, first: Array, value: Array) -> Array:
+    """By bisection among the KNOTS entries from `first`."""
     for jump in (32, 16, 8, 4, 2, 1):
-        knot += jnp.where(_look_up(cumulative, knot + jump) <= uniform, jump, 0).astype(knot.dtype)
-    mass, height = uniform - _look_up(cumulative, knot), _look_up(heights, knot)
-    last = knot - row * KNOTS == KNOTS - 1
-    slope = _look_up(heights, jnp.where(last, knot, knot + 1)) - height
-    slope = jnp.where(mass < 0, TAIL_SLOPE, jnp.where(last, -TAIL_SLOPE, slope))
-    offset = offset_in_cell(mass, height, slope)
-    offset = jnp.where(last, offset, jnp.minimum(offset, 1))
-    return ((knot - row * KNOTS).astype(offset.dtype) + offset) * SPACING - EDGE
+        first += jnp.where(_look_up(table, first + jump) <= value, jump, 0).astype(first.dtype)
+    return first
 
 
 def _look_up(table: Array, index: Array) -> Array:

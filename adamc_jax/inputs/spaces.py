@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from .. import arrays
-from ..engine.integrand import Space
 from ..families.gaussian import standard_log_density
 from .axes import Axis
+from .base import Space
 
 _MANY = 8
 
@@ -83,8 +83,11 @@ class StandardSpace(Space):
         return jax.ShapeDtypeStruct(() if self.scalar else (self.inputs,), arrays.real())
 
     def log_density(self, x: Array) -> Array:
+        return self.log_probability(x) + self.log_volume(x)
+
+    def log_volume(self, x: Array) -> Array:
         volumes = self._each_group("log_volume", x) if self.volume else []
-        return sum((jnp.sum(volume) for volume in volumes), self.log_probability(x))
+        return sum((jnp.sum(volume) for volume in volumes), super().log_volume(x))
 
     def log_probability(self, x: Array) -> Array:
         return standard_log_density(x)

@@ -19,11 +19,8 @@ class Batch(NamedTuple):
     x: Tree
     log_q: Array
     weights: Weights
-    returned: Array
-    """What the user's function returned, (outputs, points)."""
     family: Any = None
     constraint: Tree = None
-    integrand: Any = None
 
     def project(self, theta: Tree) -> Tree:
         return constraints.project(self.constraint, theta)
@@ -36,10 +33,6 @@ class Method(Part):
     """The objective is E|w|**alpha: 2 is the variance, and 1 stands for the cross-entropy."""
     default_weights: ClassVar[str] = "uniform"
     uses_gradient: ClassVar[bool] = True
-    compiled_apart: ClassVar[bool] = False
-    """Whether `update` is large, and uses neither the gradient nor the constraint."""
-    probes: int = 0
-    """Calls of the user's function that `update` makes in each step."""
 
     def init(self, theta: Tree, outputs: int) -> Tree:
         """The memory before the first step."""
@@ -53,14 +46,6 @@ class Method(Part):
     def update(self, theta: Tree, gradient: Tree, memory: Tree, batch: Batch) -> tuple[Tree, Tree]:
         """The next theta, inside the constraint, and the next memory."""
         raise NotImplementedError
-
-    def finished(self, memory: Tree) -> Any:
-        """Whether a method that only prepares a proposal has nothing left to do."""
-        return False
-
-    def report(self, memory: Tree) -> dict[str, Any]:
-        """Arrays for the result, from a method that only prepares a proposal."""
-        return {}
 
     def frozen(self, theta: Tree) -> Self:
         """This method, with any user's functions traced for parameters shaped like `theta`."""

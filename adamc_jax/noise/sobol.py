@@ -9,6 +9,7 @@ Its last act is a random digital shift, so every point is exactly uniform whatev
 import functools
 import math
 from importlib import resources
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,8 +45,8 @@ class Sobol(Noise):
 
         # A point is linear in its index's bits, so a batch is its first point XOR a fixed table.
         start = _points(dim, steps * self.continued * np.uint32(batch))[:, :, None, None]
-        reversed_bits = start ^ _first_points(dim, batch)[None, :, :, None]
-        uniform = once(lambda: _scramble(reversed_bits, *seeds), steps[0])
+        reversed_bits = start ^ first_points(dim, batch)[None, :, :, None]
+        uniform = once(lambda: open_uniform(*scramble(reversed_bits, *seeds)), steps[0])
         return Draws(
             normal=normal_quantile(uniform[:, needs.uniforms :]) if needs.normals else None,
             uniform=uniform[:, : needs.uniforms] if needs.uniforms else None,
@@ -74,7 +75,7 @@ def _points(dim: int, index: Array) -> Array:
     return jnp.bitwise_xor.reduce(bit * directions(dim)[None], axis=2)
 
 
-def _first_points(dim: int, count: int) -> np.ndarray:
+def first_points(dim: int, count: int) -> np.ndarray:
     """(dim, count)."""
     points = np.zeros((dim, 1), np.uint32)
     for bit in range((count - 1).bit_length()):
@@ -82,9 +83,10 @@ def _first_points(dim: int, count: int) -> np.ndarray:
     return points[:, :count]
 
 
-def _scramble(x: Array, offset: Array, factor: Array, second: Array, shift: Array) -> Array:
+def scramble(x: Any, offset: Any, factor: Any, second: Any, shift: Any) -> Words:
+    """The high and the low word of a uniform, in JAX or in NumPy."""
     # With the bits reversed, sums and products carry from coarse digits to fine ones only.
-    x ^= x * np.uint32(0x3D20ADEA)
+    x = x ^ (x * np.uint32(0x3D20ADEA))
     x = (x + offset) * (factor | np.uint32(1))
     x ^= x * np.uint32(0x05526C56)
     x = x + second
@@ -92,7 +94,7 @@ def _scramble(x: Array, offset: Array, factor: Array, second: Array, shift: Arra
     x ^= x * np.uint32(0x6C50B47C)
     # The digits beyond the 32nd; `second` is uniform given x, because `offset` is.
     fine = ((x ^ (x >> 15)) * np.uint32(0x2C1B3C6D)) ^ second
-    return open_uniform(_reverse_bits(x ^ shift), fine)
+    return _reverse_bits(x ^ shift), fine
 
 
 def _reverse_bits(x: Array) -> Array:

@@ -1,9 +1,11 @@
 """When a result cannot be trusted, and what to do about it."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .pooling import Summary
+from .records import Position
 
 FEWEST_EFFECTIVE = 50
 LARGEST_SHARE = 0.8
@@ -11,29 +13,84 @@ HEAVY_INDEX = 0.55
 HEAVY_SHARE = 0.03
 LARGEST_DISAGREEMENT = 4.0
 LARGEST_DRIFT = 4.0
+WEIGHT_OCTAVES = 48
+UNSEEN = 20
+"""Mass whose weight is over (samples / UNSEEN) times the mean is drawn too seldom to count on: a
+twentieth of the whole would get one draw."""
+LARGEST_MISS = 0.01
+"""A smaller missed share only widens the error bar, as does one that is not most of that bar."""
+
+
+class Message(NamedTuple):
+    cause: str
+    for_run: str
+    """The remedy, for a user of `run`."""
+    for_task: str | None = None
+    """The remedy for a user of a one-call task, where it differs."""
+
 
 _MORE = "spend more evaluations"
+_RESHAPE = (
+    "Raise budget. If that does not help, make the target simpler: write a hierarchical model in "
+    "its non-centred form, order interchangeable parameters, or split the problem into parts."
+)
 MESSAGES = {
-    "not_finite": "The function returned NaN or infinity, so there is no estimate. Run the same "
-    "call outside jit to see an offending point.",
-    "nothing_seen": "Nothing non-zero was seen, so the estimate of 0 may only mean that the mass "
-    "was missed. Start from a wider or better placed theta0, give a rare event to am.probability "
-    f"as a graded function, or {_MORE}.",
-    "few_dominate": "A few samples dominate (the effective sample size is {ess:.3g}, and the "
-    "largest sample holds {share:.0%} of the variance), so the error bar cannot be trusted. Use "
-    f"the default method or a wider family, restart from this result with theta0=, or {_MORE}.",
-    "heavy_tail": "The variance looks infinite (the weights' Pareto tail index is {k:.2f}, above "
-    "0.5), so the error bar is too small. Use a family with wider tails, such as one that adapts "
-    "its scale or a defensive mixture, or a smaller step size.",
-    "chains_disagree": "The chains disagree by more than their own errors allow: some are stuck "
-    "far from the mass, or have found different parts of it. Use the default method or a smaller "
-    "step size, or a mixture if the mass lies in several regions.",
-    "drifting": "Early and late samples disagree: theta is stuck far from the mass, or found it "
-    "only late. Use the default method or a smaller step size, or discard a warm-up with warmup=.",
-    "unfinished": "Adaptation ended before it reached the event or the peak, so mass may have "
-    f"been missed. Check that the function can reach it, or {_MORE}.",
-    "out_of_reach": "Some of the mass lies further into an input's tail than that input can be "
-    "represented, or the integral diverges. Turn on JAX's x64 mode, or rescale the input.",
+    "not_finite": Message(
+        "The function returned NaN or infinity, so there is no estimate.",
+        "Run the same call outside jit to see an offending point.",
+    ),
+    "nothing_seen": Message(
+        "Nothing non-zero was seen, so the estimate of 0 may only mean that the mass was missed.",
+        "Start from a wider or better placed theta0, give a rare event to am.probability as a "
+        f"graded function, or {_MORE}.",
+        "If the function underflows, return its logarithm and pass log=True. Give a rare event to "
+        "am.probability as a graded margin. Otherwise raise budget.",
+    ),
+    "few_dominate": Message(
+        "A few samples dominate (the effective sample size is {ess:.3g}, and the largest sample "
+        "holds {share:.0%} of the variance), so the error bar cannot be trusted.",
+        "Use the default method or a wider family, restart from this result with theta0=, or "
+        f"{_MORE}.",
+        _RESHAPE,
+    ),
+    "heavy_tail": Message(
+        "The variance looks infinite (the weights' Pareto tail index is {k:.2f}, above 0.5), so "
+        "the error bar is too small.",
+        "Use a family with wider tails, such as one that adapts its scale or a defensive mixture, "
+        "or a smaller step size.",
+        "Raise budget, and check that the integral is finite.",
+    ),
+    "chains_disagree": Message(
+        "The chains disagree by more than their own errors allow: some are stuck far from the "
+        "mass, or have found different parts of it.",
+        "Use the default method or a smaller step size, or a mixture if the mass lies in several "
+        "regions.",
+        _RESHAPE,
+    ),
+    "drifting": Message(
+        "Early and late samples disagree: the proposal is far from the mass, or found it only late.",
+        "Use the default method or a smaller step size, or discard a warm-up with warmup=.",
+        _RESHAPE,
+    ),
+    "unfinished": Message(
+        "Adaptation ended before it reached the event or the peak, so mass may have been missed.",
+        "Check that the function can reach it, or allow more with budget, adapt or time_limit.",
+    ),
+    "unchecked": Message(
+        "The search ran out of evaluations while it was still finding new regions of mass, so "
+        "there may be more.",
+        _RESHAPE,
+    ),
+    "missed_mass": Message(
+        "The proposal seems to miss {missed:.1%} of the mass: independent particles found it where "
+        "the estimate's points almost never go. The estimate may be that much too small.",
+        _RESHAPE,
+    ),
+    "out_of_reach": Message(
+        "Some of the mass lies further into an input's tail than that input can be represented, or "
+        "the integral diverges.",
+        "Turn on JAX's x64 mode, or rescale the input.",
+    ),
 }
 TOLERANCE_MISSED = (
     "The run ended before its tolerance was met. Allow more evaluations or time, or give atol if "
@@ -41,11 +98,28 @@ TOLERANCE_MISSED = (
 )
 
 
-def faults(summary: Summary, notes: Mapping[str, Any]) -> dict[str, Any]:
+def share_unseen(mass_by_weight: Any, samples: Any) -> Any:
+    """From the share of the mass whose weight is over 1, 2, 4, ... times the mean."""
+    marks = UNSEEN * 2.0 ** np.arange(WEIGHT_OCTAVES, dtype=mass_by_weight.dtype)
+    # With a handful of samples, ordinary weights would count too.
+    beyond = (marks >= (samples + np.zeros((), marks.dtype))[..., None]) & (marks > UNSEEN**2)
+    return (mass_by_weight * beyond.astype(marks.dtype)).max(-1)
+
+
+def missed_mass(position: Position) -> Any:
+    """None if no search has checked the proposal."""
+    table = position.notes.get("mass_by_weight")
+    return None if table is None else share_unseen(table, position.samples)
+
+
+def faults(summary: Summary, position: Position) -> dict[str, Any]:
     """A boolean for each key of MESSAGES that applies to this kind of run."""
+    notes, missed = position.notes, missed_mass(position)
     seen, share = summary.ess > 0, summary.top_share
     few = (summary.ess < FEWEST_EFFECTIVE) | (share > LARGEST_SHARE)
     beyond = notes.get("beyond", 0 * share[..., 0])[..., None]
+    relative_error = summary.stderr / (abs(summary.value) + (summary.value == 0))
+    missed = (0 * share[..., 0] if missed is None else missed)[..., None]
     return {
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
         "nothing_seen": (summary.ess == 0).all(-1),
@@ -53,20 +127,25 @@ def faults(summary: Summary, notes: Mapping[str, Any]) -> dict[str, Any]:
         "heavy_tail": ((summary.pareto_k > HEAVY_INDEX) & (share > HEAVY_SHARE)).any(-1),
         "chains_disagree": (summary.disagreement > LARGEST_DISAGREEMENT).any(-1),
         "drifting": (abs(summary.drift) > LARGEST_DRIFT).any(-1),
+        "missed_mass": ((missed > LARGEST_MISS) & (missed > 0.9 * relative_error)).any(-1),
         "out_of_reach": ((beyond > 1e-5) & (beyond * abs(summary.value) > summary.stderr)).any(-1),
         **{name: notes[name] for name in MESSAGES if name in notes},
     }
 
 
-def is_reliable(summary: Summary, notes: Mapping[str, Any]) -> Any:
-    return sum(faults(summary, notes).values()) == 0
+def is_reliable(summary: Summary, position: Position) -> Any:
+    return sum(faults(summary, position).values()) == 0
 
 
-def explain(summary: Summary, notes: Mapping[str, Any]) -> list[str]:
+def explain(summary: Summary, position: Position, task: str) -> list[str]:
     figures = {
         "ess": min(summary.ess[summary.ess > 0], default=0),
         "share": min(summary.top_share.max(), 1),
         "k": summary.pareto_k.max(),
+        "missed": np.max(missed_mass(position) if "mass_by_weight" in position.notes else 0),
     }
-    found = faults(summary, notes)
-    return [MESSAGES[name].format(**figures) for name in found if found[name].any()]
+    found = [MESSAGES[name] for name, fires in faults(summary, position).items() if fires.any()]
+    return [
+        f"{cause.format(**figures)} {for_run if task == 'run' else for_task or for_run}"
+        for cause, for_run, for_task in found
+    ]

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from .. import arrays
+from .diagnostics import WEIGHT_OCTAVES, missed_mass
 from .moments import ChainState
 from .pooling import summarise
-from .result import Position, Result
+from .records import Position
+from .result import Result
 
 
 def merge(*results: Result | Iterable[Result]) -> Result:
@@ -47,24 +49,34 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     )
     thetas = [run.theta for run in runs]
     alike = len({str(jax.tree.map(lambda leaf: leaf.shape[1:], theta)) for theta in thetas}) == 1
-    notes = dict(positions[0].notes)
-    for name, note in notes.items():
-        if note.dtype == bool:
-            notes[name] = np.any([position.notes.get(name, False) for position in positions])
     position = Position(
         stage=positions[0].stage,
         step=max(position.step for position in positions),
         spent=sum(position.spent for position in positions),
         samples=sum(position.samples for position in positions),
         state=ChainState(_concatenate(thetas) if alike else None, (), (), moments),
-        notes=notes,
+        notes=_pooled_notes(positions),
         trace=None,
     )
     first = descriptions[0]
     choices = tuple({**dict(first.choices), "chains": len(moments.exponent)}.items())
     description = first._replace(keys=keys, choices=choices, tolerance_missed=False)
-    summary = summarise(moments, position.samples, first.sampling)
+    summary = summarise(moments, position.samples, first.sampling, missed=missed_mass(position))
     return Result(description, summary, position, sum(run.evaluations for run in runs))
+
+
+def _pooled_notes(positions: list[Position]) -> dict[str, Any]:
+    """The first run's, but with every run's doubts."""
+    notes = dict(positions[0].notes)
+    for position in positions:
+        for name, note in position.notes.items():
+            if note.dtype == bool:
+                notes[name] = note | notes.get(name, False)
+    # Each proposal must find its mass with its own draws, however many the others have.
+    shares = [share for share in map(missed_mass, positions) if share is not None]
+    if shares:
+        notes["mass_by_weight"] = np.full(WEIGHT_OCTAVES, np.mean(shares))
+    return notes
 
 
 def _concatenate(trees: Iterable[Any]) -> Any:

@@ -43,18 +43,25 @@ class Sampling(NamedTuple):
     indicator: bool = False
 
 
-def summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool = True) -> Summary:
-    """Pool moments that have chains on their leading axis."""
+def summarise(
+    moments: Moments, samples: Any, sampling: Sampling, tail: bool = True, missed: Any = None
+) -> Summary:
+    """Pool moments that have chains on their leading axis.
+
+    `missed` is the share of the mass that the samples are thought to miss. It counts as an error.
+    """
     if arrays.is_traced(moments):
-        summary = _summarise(moments, samples, sampling, tail, jnp)
+        summary = _summarise(moments, samples, sampling, tail, missed, jnp)
         # Only the estimate has an unbiased derivative.
         kept = {name: getattr(summary, name) for name in ("value", "chain_values")}
         return jax.lax.stop_gradient(summary)._replace(**kept)
     with np.errstate(all="ignore"):
-        return _summarise(moments, float(samples), sampling, tail, np)
+        return _summarise(moments, float(samples), sampling, tail, missed, np)
 
 
-def _summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool, xp: Any) -> Summary:
+def _summarise(
+    moments: Moments, samples: Any, sampling: Sampling, tail: bool, missed: Any, xp: Any
+) -> Summary:
     eps = float(np.finfo(moments.totals.dtype).eps)
     if xp is np:
         moments = jax.tree.map(lambda leaf: np.asarray(leaf, float), moments)
@@ -86,6 +93,9 @@ def _summarise(moments: Moments, samples: Any, sampling: Sampling, tail: bool, x
         one_sample = (mean_square if sampling.indicator else jump) / samples
         variance = xp.maximum(between, xp.maximum(one_sample, (4 * eps * typical) ** 2))
         variance = variance if chains > 1 else xp.maximum(variance, within)
+    if missed is not None:
+        # A search's proposal can be exact, and then only rounding is left.
+        variance += (missed**2 + (4 * eps) ** 2) * typical**2
 
     peaks = ratio(moments.peaks * shrink[..., None], weight[None, :, None])
     peaks = xp.moveaxis(peaks, 1, 0).reshape(len(value), -1)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,58 +13,9 @@ from scipy.special import stdtrit
 
 from .. import arrays, checks
 from ..arrays import Tree
-from . import diagnostics, display
-from .layout import Layout
-from .pooling import Sampling, Summary
-
-PROPOSALS = ("nominal", "shifted", "product", "rotated", "mixture")
-"""The names behind a one-call task's `proposal` note. Saved files hold indices into this."""
-
-
-class Trace(NamedTuple):
-    """A run at chosen steps, which are every field's leading axis."""
-
-    steps: Any
-    evaluations: Any
-    value: Tree
-    stderr: Tree
-    chain_values: Tree
-    chain_stderr: Tree
-    log_value: Tree
-    log_stderr: Tree
-    theta: Tree
-
-
-class Description(NamedTuple):
-    """The part of a result that is not arrays."""
-
-    task: str
-    layout: Layout
-    sampling: Sampling
-    choices: tuple[tuple[str, Any], ...]
-    stopped: str = "budget"
-    tolerance_missed: bool = False
-    identity: tuple[tuple[str, str], ...] = ()
-    """Digests of the problem and the settings, which a checkpoint must match to resume."""
-    keys: tuple[str, ...] = ()
-    """The keys behind the result: more than one after a merge."""
-
-
-class Position(NamedTuple):
-    """Where a run stands, and all that it needs to go on."""
-
-    stage: Any
-    step: Any
-    spent: Any
-    """Evaluations in earlier stages."""
-    samples: Any
-    """Samples in this stage."""
-    state: Any
-    """The chains, on the leading axis."""
-    notes: dict[str, Any]
-    """What an earlier stage reported."""
-    trace: Trace | None
-    """Flat outputs, not yet shaped like the function's."""
+from . import diagnostics, display, storage
+from .pooling import Summary
+from .records import Description, Position, Trace, in_units
 
 
 @jax.tree_util.register_pytree_node_class
@@ -197,9 +148,15 @@ class Result:
         return self._shaped(self._flat.disagreement, "maximum")
 
     @property
+    def missed_mass(self) -> Any:
+        """The share of the mass that the proposal seems to miss. None if no search checked it."""
+        share = diagnostics.missed_mass(self._position)
+        return share if share is None else _plain(share)
+
+    @property
     def reliable(self) -> Any:
         """False if any diagnostic doubts the estimate or its error bar."""
-        return _plain(diagnostics.is_reliable(self._flat, self._position.notes))
+        return _plain(diagnostics.is_reliable(self._flat, self._position))
 
     @property
     def warnings(self) -> list[str]:
@@ -207,7 +164,7 @@ class Result:
         if arrays.is_traced(self._summary):
             raise TypeError("Read warnings outside jit, vmap and grad; reliable works inside.")
         missed = [diagnostics.TOLERANCE_MISSED] * self._description.tolerance_missed
-        return diagnostics.explain(self._flat, self._position.notes) + missed
+        return diagnostics.explain(self._flat, self._position, self._description.task) + missed
 
     @property
     def stopped(self) -> str:
@@ -218,8 +175,10 @@ class Result:
     def choices(self) -> Mapping[str, Any]:
         """What ran: the proposal, the method, the noise and the split of the evaluations."""
         notes, choices = self._position.notes, dict(self._description.choices)
-        if "proposal" in notes:
-            choices["proposal"] = _plain(np.array(PROPOSALS)[np.asarray(notes["proposal"])])
+        for note, names in self._description.labels:
+            if note in notes:
+                choices[note] = _plain(np.array(names)[np.asarray(notes[note])])
+        if "components" in notes:
             choices["components"] = _plain(notes["components"])
         if self._description.task != "run":
             choices["adaptation_evaluations"] = _plain(self._position.spent)
@@ -268,33 +227,41 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result atomically. The file also serves as a checkpoint."""
-        from . import storage
-
-        storage.save(self, path)
+        if arrays.is_traced(self):
+            raise TypeError("Save a result outside jit, vmap and grad.")
+        storage.write(path, self._description, self._flat, self._position, self._evaluations)
 
     def summary(self) -> str:
         """The estimate, its diagnostics and any warnings, as text."""
-        return display.as_text(self)
+        return display.as_text(self._rows())
 
     def __repr__(self) -> str:
-        return (
-            display.as_text(self) if display.is_printable(self) else "Result(<traced or batched>)"
-        )
+        return self.summary() if self._is_printable else "Result(<traced or batched>)"
 
     def _repr_html_(self) -> str | None:
-        return display.as_html(self) if display.is_printable(self) else None
+        return display.as_html(self._rows()) if self._is_printable else None
+
+    @property
+    def _is_printable(self) -> bool:
+        return not arrays.is_traced(self) and np.ndim(self._summary.value) == 1
+
+    def _rows(self) -> list[display.Row]:
+        if not self._is_printable:
+            raise TypeError(
+                "Summarise one result, outside jit: jax.tree.map(lambda x: x[0], result)."
+            )
+        return [
+            *display.estimates(self._description, self._flat, self._quantile(0.95)),
+            ("evaluations", f"{self.evaluations:,} (stopped: {self.stopped})"),
+            *display.findings(self._flat, self.missed_mass, self.choices, self.importance),
+            ("reliable", "yes" if self.reliable else "NO"),
+            *(("warning", sentence) for sentence in self.warnings),
+        ]
 
 
-def in_units(mantissa: Any, exponent: Any) -> Any:
-    """mantissa * 2**exponent."""
-    if arrays.is_traced((mantissa, exponent)):
-        # Two halves, because 2**exponent alone may be out of range when the product is not.
-        half = jnp.clip(exponent // 2, -2000, 2000).astype(np.int32)
-        rest = jnp.clip(exponent, -4000, 4000).astype(np.int32) - half
-        one = jnp.ones((), mantissa.dtype)
-        return mantissa * jnp.ldexp(one, half) * jnp.ldexp(one, rest)
-    with np.errstate(over="ignore"):
-        return np.ldexp(mantissa, np.clip(exponent, -5000, 5000).astype(np.int32))
+def load(path: str | os.PathLike[str]) -> Result:
+    """A saved result or checkpoint. No code in the file is ever run."""
+    return Result(*storage.read(path))
 
 
 def _plain(array: Any) -> Any:

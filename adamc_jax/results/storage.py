@@ -18,18 +18,20 @@ from ..errors import StorageError
 from .layout import Layout
 from .moments import ChainState, Moments
 from .pooling import Sampling, Summary
-from .result import Description, Position, Result, Trace, in_units
+from .records import Description, Position, Trace, in_units
 
 FORMAT = "adamc_jax"
-VERSION = 1
+VERSION = 2
+_LABELS_IN_VERSION_1 = {"proposal": ["nominal", "shifted", "product", "rotated", "mixture"]}
+
+Fields = tuple[Description, Summary, Position, Any]
+"""A result's, whose last is its evaluations."""
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
+def write(path: str | os.PathLike[str], *fields: Any) -> None:
     """Write beside `path`, then rename, so that a crash or a full disk leaves the old file."""
-    if arrays.is_traced(result):
-        raise TypeError("Save a result outside jit, vmap and grad.")
     target = Path(path).resolve()
-    contents = _contents(result)
+    contents = _contents(*fields)
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
         with temporary.open("xb") as file:
@@ -56,15 +58,14 @@ def remove_partial_files(path: str | os.PathLike[str]) -> None:
                 file.unlink()
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """A saved result or checkpoint. No code in the file is ever run."""
+def read(path: str | os.PathLike[str]) -> Fields:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
             if header["format"] != FORMAT:
                 raise ValueError("another program's header")
             if header["version"] <= VERSION:
-                return _result(header, dict(archive))
+                return _fields(header, dict(archive))
     except FileNotFoundError:
         raise
     except (OSError, EOFError, zipfile.BadZipFile, zlib.error, *_MALFORMED) as error:
@@ -81,15 +82,16 @@ def load(path: str | os.PathLike[str]) -> Result:
 _MALFORMED = (LookupError, TypeError, ValueError, NotImplementedError, RuntimeError)
 
 
-def _contents(result: Result) -> dict[str, Any]:
-    description, position, flat = result._description, result._position, result._flat
+def _contents(
+    description: Description, flat: Summary, position: Position, evaluations: Any
+) -> dict[str, Any]:
     stored: dict[str, Any] = {
         "value": in_units(flat.value, flat.exponent),
         "stderr": in_units(flat.stderr, flat.exponent),
     }
     state, layout = position.state, description.layout
     trees = {
-        "evaluations": result._evaluations,
+        "evaluations": evaluations,
         "summary": flat._asdict(),
         "position": {name: getattr(position, name) for name in Position._fields[:4]},
         "theta": state.theta,
@@ -115,14 +117,16 @@ def _contents(result: Result) -> dict[str, Any]:
         "tolerance_missed": description.tolerance_missed,
         "identity": dict(description.identity),
         "keys": description.keys,
+        "labels": dict(description.labels),
         "trees": {name: _skeleton(tree, name, stored) for name, tree in trees.items()},
     }
     return {"header": np.array(json.dumps(header)), **stored}
 
 
-def _result(header: dict[str, Any], stored: dict[str, Any]) -> Result:
+def _fields(header: dict[str, Any], stored: dict[str, Any]) -> Fields:
     trees = {name: _fill(tree, stored.__getitem__) for name, tree in header["trees"].items()}
     outputs = header["outputs"]
+    labels = header["labels"] if header["version"] > 1 else _LABELS_IN_VERSION_1
     layout = Layout(
         jax.tree.structure(_fill(outputs["tree"], str)),
         tuple(map(tuple, outputs["shapes"])),
@@ -137,6 +141,7 @@ def _result(header: dict[str, Any], stored: dict[str, Any]) -> Result:
         header["tolerance_missed"],
         tuple(header["identity"].items()),
         tuple(header["keys"]),
+        tuple((note, tuple(names)) for note, names in labels.items()),
     )
     moments = Moments(**trees["moments"])
     position = Position(
@@ -145,7 +150,7 @@ def _result(header: dict[str, Any], stored: dict[str, Any]) -> Result:
         notes=trees["notes"],
         trace=trees["trace"] and Trace(**trees["trace"]),
     )
-    return Result(description, Summary(**trees["summary"]), position, trees["evaluations"])
+    return description, Summary(**trees["summary"]), position, trees["evaluations"]
 
 
 def _plain_array(leaf: Any) -> Any:
@@ -158,7 +163,11 @@ def _skeleton(tree: Tree, name: str, stored: dict[str, Any]) -> Any:
     if tree is None:
         return None
     if jax.tree_util.all_leaves([tree]):
-        stored[name] = np.asarray(tree)
+        array = stored[name] = np.asarray(tree)
+        # A task's chains share one proposal, which can be large.
+        if name.startswith("theta/") and array.size > 1 and not array.strides[0]:
+            stored[name] = array[0]
+            return {"repeat": [len(array), name]}
         return name
     if isinstance(tree, dict) and all(isinstance(key, str | int) for key in tree):
         keys = sorted(tree)
@@ -173,6 +182,8 @@ def _fill(skeleton: Any, leaf: Any) -> Tree:
     if skeleton is None or isinstance(skeleton, str):
         return skeleton if skeleton is None else leaf(skeleton)
     ((kind, children),) = skeleton.items()
+    if kind == "repeat":
+        return arrays.repeat(leaf(children[1]), children[0])
     if kind == "dict":
         return {key: _fill(child, leaf) for key, child in children}
     return {"list": list, "tuple": tuple}[kind](_fill(child, leaf) for child in children)

@@ -11,7 +11,8 @@ from ..engine.integrand import Kind
 from ..inputs.bounds import read_bounds
 from ..inputs.distributions import read_distribution
 from ..results.result import Result
-from .standard import TaskOptions, farthest, solve
+from .request import TaskOptions, read_request
+from .standard import farthest, solve
 
 
 def expectation(
@@ -30,7 +31,7 @@ def expectation(
     """
     kind: Kind = "log" if log else "value"
     space = read_distribution("dist", dist, farthest(kind))
-    return solve("expectation", "phi", phi, space, kind, key, budget, options)
+    return solve(read_request("expectation", "phi", phi, space, kind, key, budget, options))
 
 
 def integrate(
@@ -47,7 +48,9 @@ def integrate(
     `f` takes one point of shape (dim,), or a scalar if `bounds` is a bare (low, high).
     """
     space = read_bounds(bounds, farthest("value"))
-    return solve("integrate", "f", f, space, "log" if log else "value", key, budget, options)
+    return solve(
+        read_request("integrate", "f", f, space, "log" if log else "value", key, budget, options)
+    )
 
 
 def probability(
@@ -64,7 +67,7 @@ def probability(
     `result.importance` gives each input's share in causing it.
     """
     space = read_distribution("dist", dist, farthest("event"))
-    return solve("probability", "g", g, space, "event", key, budget, options)
+    return solve(read_request("probability", "g", g, space, "event", key, budget, options))
 
 
 def evidence(
@@ -77,4 +80,8 @@ def evidence(
 ) -> Result:
     """The marginal likelihood, E exp(log_likelihood(X)) under `prior`. Read `result.log_value`."""
     space = read_distribution("prior", prior, farthest("log"))
-    return solve("evidence", "log_likelihood", log_likelihood, space, "log", key, budget, options)
+    return solve(
+        read_request(
+            "evidence", "log_likelihood", log_likelihood, space, "log", key, budget, options
+        )
+    )

@@ -17,7 +17,7 @@ from ..methods import Method
 from ..noise import root_key
 from ..results.moments import ChainState
 from ..results.pooling import Sampling, Summary, summarise
-from ..results.result import in_units
+from ..results.records import in_units
 from .run import build_estimator
 
 

@@ -1,0 +1,11 @@
+"""Keeping NumPy's temporaries out of the kernel.
+
+glibc maps each block of over 128 KiB afresh, and every page of it then faults, which can cost several
+times the arithmetic. Freeing one larger block raises that threshold to its size, up to 32 MiB.
+"""
+
+import numpy as np
+
+
+def reuse_temporaries() -> None:
+    np.empty(31 * 2**20, np.uint8)

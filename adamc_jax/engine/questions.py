@@ -1,0 +1,90 @@
+"""What passes between the engine and a search that runs on the host.
+
+The search asks about points and is told the function's values, so it never calls JAX itself. Only
+`answer` is compiled.
+"""
+
+from collections.abc import Generator
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..arrays import Tree
+from ..backend.lanes import vectorize
+from ..weights import Weights
+from .step import Estimator
+
+
+class Question(NamedTuple):
+    points: Any
+    """(dim, a multiple of the search's width)."""
+    log_units: Any
+    """The size against which each output counts in `Answer.slope`."""
+    latest: Weights | None
+    """An importance sample that stands in for the estimate, should the run stop here."""
+
+
+class Answer(NamedTuple):
+    """Points are on the last axis."""
+
+    returned: Any
+    log_volume: Any
+    """The log of the measure's density over the nominal one: zero, but for a box."""
+    controls: Any
+    """The control variates less their means."""
+    slope: Any
+    """The gradient of -g, or of the log of the integrand's size. No rows if there is none."""
+
+
+class Outcome(NamedTuple):
+    theta: Tree
+    coefficients: Any
+    """Of the control variates."""
+    notes: dict[str, Any]
+
+
+class NotFinite(Exception):
+    """Raised by a search. Its argument is a point at which the function was NaN or infinite."""
+
+
+class Searcher(Protocol):
+    @property
+    def width(self) -> int:
+        """The points in one call of the function."""
+
+    @property
+    def gradients(self) -> bool:
+        """Whether answers have slopes."""
+
+    def blank(self) -> Outcome:
+        """An outcome of the right shapes and types."""
+
+    def begin(self, key: Any) -> Generator[Question, Answer, Outcome]:
+        """The search, which depends on the key and the answers alone."""
+
+
+def answer(gradients: bool, inputs: tuple[Estimator, Array, Array]) -> Answer:
+    """At columns of points. The estimator's family and method play no part."""
+    estimator, points, log_units = inputs
+    integrand, controls, space = estimator.integrand, estimator.controls, estimator.integrand.space
+
+    def score(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        returned, log_volume = integrand.returned(z), space.log_volume(z)
+        if integrand.kind == "event":
+            return -returned[0], (returned, log_volume)
+        logs = returned
+        if integrand.kind == "value":
+            # An output that is zero must not spoil the others' gradient.
+            live = returned != 0
+            logs = jnp.where(live, jnp.log(jnp.abs(jnp.where(live, returned, 1))), -jnp.inf)
+        size = logs[0] if len(logs) == 1 else jax.nn.logsumexp(2 * (logs - log_units)) / 2
+        return size + log_volume, (returned, log_volume)
+
+    def one(z: Array) -> Answer:
+        slope, seen = jax.grad(score, has_aux=True)(z) if gradients else (z[:0], score(z)[1])
+        terms = controls.centred(space, z) if controls else z[:0]
+        return Answer(*seen, terms, slope)
+
+    return vectorize(one, points)

@@ -1,0 +1,127 @@
+"""Answering a search's questions: from the host loop, or from inside the caller's own program."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .. import arrays
+from ..inputs.blackbox import raise_pending
+from ..tracing import shape_of
+from .compilation import Compiled
+from .faults import non_finite_error
+from .questions import Answer, NotFinite, Outcome, Searcher, answer
+from .session import Session
+from .step import Estimator
+
+
+def _function_only(estimator: Estimator) -> Estimator:
+    """So that one compiled program serves every budget with the same width."""
+    unused: Any = dict.fromkeys(("family", "method", "noise", "weighting", "batch", "covariance"))
+    return dataclasses.replace(estimator, **unused)
+
+
+def _blank_question(searcher: Searcher, estimator: Estimator) -> tuple[Any, Any]:
+    integrand, real = estimator.integrand, arrays.real()
+    dim = estimator.family.point_shape(None).shape[0]
+    return np.zeros((dim, searcher.width), real), np.zeros(integrand.outputs, real)
+
+
+def _joined(parts: list[Answer]) -> Answer:
+    return Answer(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))
+
+
+class Answerer:
+    """The compiled function. Compilation starts at once, in the background."""
+
+    def __init__(self, searcher: Searcher, estimator: Estimator) -> None:
+        self._estimator, self._width = _function_only(estimator), searcher.width
+        inputs = self._estimator, *_blank_question(searcher, estimator)
+        self._program = Compiled(answer, (searcher.gradients,), inputs)
+
+    def wait_until_compiled(self) -> None:
+        self._program.wait()
+
+    def serve(self, session: Session) -> None:
+        """Answer the open question."""
+        integrand, (points, log_units, _) = self._estimator.integrand, session.question
+        points, log_units = arrays.as_real(points), arrays.as_real(log_units)
+        parts = [
+            self._program((self._estimator, points[:, first : first + self._width], log_units))
+            for first in range(0, points.shape[1], self._width)
+        ]
+        told = _joined([Answer(*map(np.asarray, part)) for part in parts])
+        raise_pending(integrand.function)
+        try:
+            session.tell(told)
+        except NotFinite as fault:
+            point = integrand.space.point(jnp.asarray(fault.args[0], arrays.real()))
+            raise non_finite_error(jax.device_get(point)) from None
+
+
+class _Callbacks:
+    """The host's side of searches that run inside a program. Each is found by a handle.
+
+    They must not call JAX. Under vmap a search that has ended is still called, until all have.
+    """
+
+    def __init__(self, searcher: Searcher, blank: tuple[Any, Any]) -> None:
+        self._searcher, self._blank = searcher, blank
+        self._handles = itertools.count(1)
+        self._open: dict[int, tuple[Session, list[Answer]]] = {}
+
+    def ask(self, handle: Any, key: Any, told: Answer) -> tuple[Any, ...]:
+        handle, width = int(handle), self._searcher.width
+        if handle == 0:
+            handle = next(self._handles)
+            self._open[handle] = Session(self._searcher, key), []
+        elif handle in self._open and self._open[handle][0].outcome is None:
+            self._take(handle, Answer(*map(np.array, told)))
+        if handle not in self._open or self._open[handle][0].outcome is not None:
+            return np.int32(handle), np.True_, *self._blank
+        session, parts = self._open[handle]
+        points, log_units, _ = session.question
+        points, real = points[:, len(parts) * width :][:, :width], self._blank[0].dtype
+        return np.int32(handle), np.False_, points.astype(real), log_units.astype(real)
+
+    def _take(self, handle: int, told: Answer) -> None:
+        session, parts = self._open[handle]
+        parts.append(told)
+        if len(parts) * self._searcher.width == session.question.points.shape[1]:
+            try:
+                session.tell(_joined(parts))
+            except NotFinite:
+                del self._open[handle]
+            parts.clear()
+
+    def close(self, handle: Any) -> tuple[Outcome | None, Any, Any]:
+        """The outcome, the evaluations, and whether the function was not finite."""
+        if (entry := self._open.pop(int(handle), None)) is None:
+            return self._searcher.blank(), np.int32(0), np.True_
+        return entry[0].outcome, np.int32(entry[0].spent), np.False_
+
+
+def search_in_program(searcher: Searcher, estimator: Estimator, key: Any) -> Any:
+    """`_Callbacks.close` of a search that alternates with the function in a `while_loop`."""
+    blank, function = _blank_question(searcher, estimator), _function_only(estimator)
+    host, function = _Callbacks(searcher, blank), lax.stop_gradient(function)
+    reply = jax.jit(lambda *question: answer(searcher.gradients, (function, *question)))
+
+    def turn(carry: Any) -> Any:
+        handle, done, told = carry
+        shapes = shape_of((handle, done, *blank))
+        handle, done, *question = jax.pure_callback(
+            host.ask, shapes, handle, key, told, vmap_method="sequential"
+        )
+        return handle, done, lax.cond(done, lambda *_: told, reply, *question)
+
+    # The first call is inside the loop too, so that under vmap each lane gets its own handle.
+    untold = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), reply.eval_shape(*blank))
+    start: Any = np.int32(0), np.False_, untold
+    handle = lax.while_loop(lambda carry: ~carry[1], turn, start)[0]
+    shapes = shape_of((searcher.blank(), np.int32(0), np.False_))
+    return jax.pure_callback(host.close, shapes, handle, vmap_method="sequential")

@@ -1,0 +1,71 @@
+"""A bend: one coordinate is shifted and scaled by smooth functions of another.
+
+Each function is a spline in t, the parent's distance from a centre in knots. Its terms are 1, t, and
+a rounded |t - knot| for each knot, so it goes on in a straight line beyond the points that it was
+fitted to. A bend can be undone in closed form, and so can any sequence of them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import arrays
+
+KNOTS = range(-3, 4)
+TERMS = 2 + len(KNOTS)
+REACH = 8.0
+"""Beyond this t a spline is constant, so that a stray point cannot be scaled out of range."""
+
+
+class Bends(NamedTuple):
+    """All the components' bends, in order. Component k has those from ends[k] to ends[k + 1]."""
+
+    ends: Any
+    links: Any
+    """(bends, 2): the child and the parent."""
+    grid: Any
+    """(bends, 2): the centre, and the spacing of the knots."""
+    coefficients: Any
+    """(bends, 2, TERMS): of the shift, and of the log scale."""
+
+
+def terms(t: Any, xp: Any) -> list[Any]:
+    t = xp.clip(t, -REACH, REACH)
+    return [xp.ones_like(t), t, *(xp.sqrt((t - knot) ** 2 + 1) for knot in KNOTS)]
+
+
+def evaluate(coefficients: Any, t: Any, xp: Any) -> Any:
+    """The shift and the log scale at each t."""
+    if xp is not jnp:
+        return coefficients @ xp.array(terms(t, xp))
+    return sum(coefficients[:, i, None] * term[None] for i, term in enumerate(terms(t, xp)))
+
+
+def _at(bends: Bends, index: Array, x: Array) -> tuple[Array, Array, Array]:
+    links, grid, coefficients = arrays.row(bends[1:], index)
+    shift, log_scale = evaluate(coefficients, (arrays.row(x, links[1]) - grid[0]) / grid[1], jnp)
+    return links[0], shift, log_scale
+
+
+def apply(bends: Bends, k: Array, x: Array) -> Array:
+    """The columns x through component k's bends."""
+
+    def one(index: Array, x: Array) -> Array:
+        child, shift, log_scale = _at(bends, index, x)
+        return arrays.with_row(x, child, shift + jnp.exp(log_scale) * arrays.row(x, child))
+
+    return lax.fori_loop(arrays.row(bends.ends, k), arrays.row(bends.ends, k + 1), one, x)
+
+
+def undo(bends: Bends, k: Array, x: Array) -> tuple[Array, Array]:
+    """The columns before component k's bends, and the log of the volume by which they stretch."""
+    first, end = arrays.row(bends.ends, k), arrays.row(bends.ends, k + 1)
+
+    def one(turn: Array, carry: Any) -> Any:
+        x, stretch = carry
+        child, shift, log_scale = _at(bends, first + end - 1 - turn, x)
+        straight = (arrays.row(x, child) - shift) * jnp.exp(-log_scale)
+        return arrays.with_row(x, child, straight), stretch + log_scale
+
+    return lax.fori_loop(first, end, one, (x, jnp.zeros_like(x[0])))

@@ -1,0 +1,28 @@
+"""What the engine asks of the space that proposals live in."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import arrays
+from ..arrays import Tree
+from ..parts import Part
+
+
+class Space(Part):
+    """The nominal density there, and the map to the user's points."""
+
+    def point(self, x: Tree) -> Tree:
+        """What the user's function sees."""
+        return x
+
+    def log_density(self, x: Tree) -> Array:
+        """The log density of the measure that the function is integrated against."""
+        raise NotImplementedError
+
+    def log_probability(self, x: Tree) -> Array:
+        """A log density that integrates to one: the same, unless that measure is a volume."""
+        return self.log_density(x)
+
+    def log_volume(self, x: Tree) -> Array:
+        """`log_density` less `log_probability`."""
+        return jnp.zeros((), arrays.real())

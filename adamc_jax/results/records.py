@@ -1,0 +1,71 @@
+"""The plain data behind a result."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .. import arrays
+from ..arrays import Tree
+from .layout import Layout
+from .pooling import Sampling
+
+
+class Trace(NamedTuple):
+    """A run at chosen steps, which are every field's leading axis."""
+
+    steps: Any
+    evaluations: Any
+    value: Tree
+    stderr: Tree
+    chain_values: Tree
+    chain_stderr: Tree
+    log_value: Tree
+    log_stderr: Tree
+    theta: Tree
+
+
+class Description(NamedTuple):
+    """The part of a result that is not arrays."""
+
+    task: str
+    layout: Layout
+    sampling: Sampling
+    choices: tuple[tuple[str, Any], ...]
+    stopped: str = "budget"
+    tolerance_missed: bool = False
+    identity: tuple[tuple[str, str], ...] = ()
+    """Digests of the problem and the settings, which a checkpoint must match to resume."""
+    keys: tuple[str, ...] = ()
+    """The keys behind the result: more than one after a merge."""
+    labels: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """For each note that is an index, the names that it picks from."""
+
+
+class Position(NamedTuple):
+    """Where a run stands, and all that it needs to go on."""
+
+    stage: Any
+    step: Any
+    spent: Any
+    """Evaluations in earlier stages."""
+    samples: Any
+    """Samples in this stage."""
+    state: Any
+    """The chains, on the leading axis."""
+    notes: dict[str, Any]
+    """What an earlier stage reported."""
+    trace: Trace | None
+    """Flat outputs, not yet shaped like the function's."""
+
+
+def in_units(mantissa: Any, exponent: Any) -> Any:
+    """mantissa * 2**exponent."""
+    if arrays.is_traced((mantissa, exponent)):
+        # Two halves, because 2**exponent alone may be out of range when the product is not.
+        half = jnp.clip(exponent // 2, -2000, 2000).astype(np.int32)
+        rest = jnp.clip(exponent, -4000, 4000).astype(np.int32) - half
+        one = jnp.ones((), mantissa.dtype)
+        return mantissa * jnp.ldexp(one, half) * jnp.ldexp(one, rest)
+    with np.errstate(over="ignore"):
+        return np.ldexp(mantissa, np.clip(exponent, -5000, 5000).astype(np.int32))

@@ -1,0 +1,29 @@
+"""What a task asks of the search."""
+
+from typing import Any, NamedTuple
+
+from ..families.warped_mixture import Theta, WarpedMixture
+from ..inputs.spaces import StandardSpace
+from .effort import Effort
+
+
+class Brief(NamedTuple):
+    space: StandardSpace
+    returns: str
+    """What the function returns: "value", "log" or "event"."""
+    outputs: int
+    controls: int
+    gradients: bool
+    effort: Effort
+    room: WarpedMixture
+    """The family that the proposal must fit into."""
+    wanted: str | None
+    """The one kind of proposal that may win, if the user named it."""
+    earlier: Theta | None
+    """A proposal to start from."""
+    sobol: bool
+    """Whether the estimate will use Sobol points."""
+    replicates: int
+    length: int
+    """The points that each replicate is planned to have."""
+    dtype: Any

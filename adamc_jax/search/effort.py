@@ -1,0 +1,67 @@
+"""How large each part of the search is. All of it grows with the budget, and none has a cap."""
+
+import math
+from typing import NamedTuple
+
+from ..families.warped_mixture import WarpedMixture
+
+LARGEST_PLAIN = 10
+"""Up to this dimension a covariance shows the directions that matter, without gradients."""
+
+
+class Effort(NamedTuple):
+    batch: int
+    """Draws in a round of refinement, or in a lap of the race."""
+    particles: int
+    width: int
+    """Points in one call of the function."""
+    planned: int
+    """Evaluations that cost the estimate nothing."""
+    most: int
+    exact: bool
+    """Whether the user chose `most`, so that all of it is to be used."""
+
+
+def power_below(x: float) -> int:
+    return 2 ** max(math.floor(math.log2(max(x, 1))), 0)
+
+
+def batch_for(budget: int, dim: int, kind: str) -> int:
+    """1,024 at the default budget. An event or a posterior needs more in many dimensions."""
+    size = power_below(min(budget**0.66 / 1.9, 4 * math.sqrt(budget)))
+    return max(size * (2 if kind != "value" and dim > LARGEST_PLAIN else 1), 64)
+
+
+def make_effort(
+    budget: int, dim: int, kind: str, gradients: bool, planned: int, most: int, exact: bool
+) -> Effort:
+    """`budget` is the one to size the search for."""
+    batch = batch_for(budget, dim, kind)
+    # A particle without gradients is cheaper to move, and has no climbs to back it up.
+    smooth = gradients and kind != "event"
+    particles = max(batch_for(budget, 1, kind) // (8 if smooth else 4), 32)
+    width = particles // 2 if gradients else max(batch // 4, 16)
+    return Effort(batch, max(particles, width), width, planned, most, exact)
+
+
+def differenced(effort: Effort, dim: int) -> int:
+    """How many gradients to take by finite differences: none, if two batches buy too few."""
+    count = min(2 * effort.batch // dim, effort.particles)
+    return count if count >= 8 else 0
+
+
+def make_room(budget: int, dim: int, kind: str, components: int | None) -> WarpedMixture:
+    """The largest proposal that such a search has the points to fit."""
+    batch = batch_for(budget, dim, kind)
+    few = min(dim, round(math.sqrt(batch / 2)), max(batch // 24, 1))
+    if kind == "event":
+        plain = dim <= LARGEST_PLAIN and 2 * dim * (dim + 3) <= batch
+        lead = dim if plain else few
+    else:
+        # Gradients fix a full covariance from a few times `dim` points.
+        lead = dim if dim <= max(batch // 4, LARGEST_PLAIN) else few
+        plain = lead == dim and (kind == "log" or dim <= LARGEST_PLAIN)
+    components = components or max(
+        batch_for(budget, 1, kind) // (16 + 2 * lead), min(batch // 64, 20), 4
+    )
+    return WarpedMixture(dim, lead, components, 0 if plain else few, 8 * lead * (lead > 1))

@@ -1,0 +1,1 @@
+"""Finding the mass by means that need no fitted density."""

@@ -1,0 +1,156 @@
+"""Carrying particles from the nominal distribution to the target, level by level.
+
+This is tempered sequential Monte Carlo, or subset simulation for an event. It is good for finding
+mass and poor for measuring it, so only the particles are kept, and not their estimate.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..target import Asking, Points, Target
+from ..weighted import TINY, Floats, effective_size, normalised, resample
+from .moves import Move
+
+KEPT = 0.5
+"""The share of the particles that a new level leaves effective."""
+KEPT_IN_EVENT = 0.2
+"""An event's survivors all weigh the same, so fewer of them will do."""
+LEAST_KEPT = 0.1
+"""When evaluations are short. With less, a level no longer resembles the one before."""
+FORGOTTEN = 0.6
+"""Sweeps go on until the scores' correlation with those before them is down to this."""
+SETTLING = 3
+"""The final level gets this many levels' sweeps, since its particles are what is used."""
+GRACE = 1.7
+"""The levels are paced for their allowance, but may take this many times as much."""
+PATIENCE = 4
+"""Levels in a row that may fail to rise."""
+RAREST = 1e-300
+"""The probability at which an event is given up as impossible."""
+
+
+class Annealed(NamedTuple):
+    stages: list[Points]
+    """The particles at the end of each level below the final one."""
+    settled: list[Points]
+    """The particles after each sweep at the last level."""
+    arrived: bool
+    """Whether the levels rose all the way, with no jump."""
+
+
+def anneal(
+    move: Move, particles: Points, log_weight: Floats, count: int, allowance: int
+) -> Asking[Annealed]:
+    """Up to `count` particles, from a weighted nominal sample, for about `allowance`."""
+    target, aim = move.target, move.target.spent + allowance
+    limit = target.spent + min(int(GRACE * allowance), target.left * 3 // 4)
+    usual = kept = KEPT_IN_EVENT if target.event else KEPT
+    levels, stages, stalled = [target.first_level], [], 0
+    log_weight = log_weight + target.log_factor(particles.score, levels[0])
+    while True:
+        level = next_level(target, particles.score, log_weight, levels[-1], kept, count)
+        stalled = 0 if level > levels[-1] else stalled + 1
+        exhausted = limit - target.spent < SETTLING * target.width * move.cost
+        hopeless = stalled > PATIENCE or (target.event and usual ** len(levels) < RAREST)
+        arrived = level == target.final_level
+        last = arrived or exhausted or hopeless
+        if last and (not target.event or particles.score.max() >= 0):
+            level = target.final_level
+        rise = level if target.event else level - levels[-1]
+        weight = normalised(log_weight + target.log_factor(particles.score, rise))
+        levels.append(level)
+
+        # Short of evaluations, take fewer particles, then fewer sweeps, and then longer strides.
+        ahead = SETTLING + (0 if last else _levels_ahead(target, levels))
+        trials = max(aim - target.spent, 0) / ahead / move.cost
+        size = min(target.whole_calls(trials / 2), count)
+        sweeps = max(int(trials / size), 1)
+        kept = max(usual ** np.clip(size / (trials + 1), 1, 10) ** 2, LEAST_KEPT)
+
+        particles = particles.take(resample(weight, size, move.rng.random()))
+        history, steady = yield from decorrelate(move, particles, level, sweeps, limit)
+        if last:
+            for _ in range(SETTLING - 1):
+                more, steady = yield from decorrelate(move, history[-1], level, sweeps, limit)
+                history += more
+            return Annealed(stages, history, arrived and (steady or target.spent < limit))
+        particles, log_weight = history[-1], np.zeros(size)
+        stages.append(particles)
+
+
+def decorrelate(
+    move: Move, start: Points, level: float, most: int, limit: int
+) -> Asking[tuple[list[Points], bool]]:
+    """Sweep until most particles have moved and the scores are new, or `most` times.
+
+    Particles that lag behind their level, as at a phase transition, are swept until they stop
+    climbing or the evaluations reach `limit`. Also returns whether they stopped.
+    """
+    target, history, before = move.target, [start], _ranks(start.score)
+    # A Crank-Nicolson sweep does less than a trajectory, and both do less in more dimensions.
+    most = min(most, 2 + int(4 * math.sqrt(target.dim) / move.cost))
+    while True:
+        history.append((yield from move.sweep(history[-1], level)))
+        moved = (history[-1].z[0] != start.z[0]).mean()
+        forgotten = moved > 0.5 and before @ _ranks(history[-1].score) < FORGOTTEN
+        lagging = move.is_lagging and not target.event
+        if target.spent >= limit or (not lagging and (forgotten or len(history) > most)):
+            return history[1:], not lagging
+
+
+def _ranks(score: Floats) -> Floats:
+    """Centred and of unit length, or zeros if the scores are all equal."""
+    ranks = np.searchsorted(np.sort(score), score).astype(float)
+    ranks -= ranks.mean()
+    return ranks / math.sqrt(ranks @ ranks + TINY)
+
+
+def next_level(
+    target: Target, score: Floats, log_weight: Floats, level: float, kept: float, count: int
+) -> float:
+    """The highest level that leaves the share `kept` of `count` particles effective."""
+    weight = normalised(log_weight)
+    available = effective_size(weight)
+    if target.event:
+        return _next_threshold(score, weight, level, kept * min(count, available))
+    score, log_weight = score[log_weight > -np.inf], log_weight[log_weight > -np.inf]
+
+    def allows(rise: float, among: float = min(count, available)) -> bool:
+        return effective_size(normalised(log_weight + rise * score)) >= kept * among
+
+    if allows(1 - level, count):
+        return 1.0
+    if available < LEAST_KEPT * count:
+        # So few points would accept any level. They must spread out at this one first.
+        return level
+    if allows(1 - level):
+        return 1.0
+    low, high = -math.log(np.ptp(score)) - 4, math.log(1 - level)
+    while high - low > 0.05:
+        middle = (low + high) / 2
+        low, high = (middle, high) if allows(math.exp(middle)) else (low, middle)
+    return min(level + math.exp(low), 1.0)
+
+
+def _next_threshold(score: Floats, weight: Floats, level: float, wanted: float) -> float:
+    order = np.argsort(-score)
+    score, weight = score[order], weight[order]
+    sizes = np.cumsum(weight) ** 2 / (np.cumsum(weight * weight) + TINY)
+    threshold = score[np.argmax(sizes >= wanted)]
+    # Where g takes few values, the next one up may be rarer than `wanted` allows.
+    if threshold == score[-1] and score[0] > threshold:
+        threshold = score[score > threshold][-1]
+    return min(max(threshold, level), 0.0)
+
+
+def _levels_ahead(target: Target, levels: list[float]) -> float:
+    """By the pace of the last few. Temperatures rise geometrically, and thresholds evenly."""
+    recent = np.array([x for x in levels[-4:] if x > target.first_level])
+    gaps = -(recent if target.event else np.log(recent))
+    if len(gaps) < 2 or not gaps[0] > gaps[-1]:
+        return 4.0
+    ahead = gaps[-1] / (gaps[0] - gaps[-1]) * (len(gaps) - 1)
+    # A margin's scale is arbitrary, so its pace is trusted only for as many levels again.
+    return min(ahead, len(levels) + 4) if target.event else ahead

@@ -1,0 +1,72 @@
+"""One independent expedition to the target: scouting, annealing and climbing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..proposal import Proposal
+from ..target import Asking, Points, Target, join
+from .anneal import anneal
+from .climb import climb
+from .leap import leap
+from .moves import Move, best_move
+from .scout import scout
+
+SCOUTS = 4
+"""Nominal points for each particle. A mild target then needs no level but the last."""
+SNAPSHOTS = 8
+"""Of the particles at the last level. More would be too alike to be worth fitting to."""
+LEAST_FOR_PARTICLES = 3000
+"""A hundred particles need about this many evaluations to reach an event of one in a million."""
+CLIMBING = 0.3
+"""The share of the allowance that is kept for the climbs."""
+
+
+class Party(NamedTuple):
+    particles: Points
+    """At the last level reached."""
+    settled: Points
+    """The same particles, over their later sweeps at that level."""
+    tops: Points
+    visited: Points
+    """Points from all the levels."""
+    move: Move
+    arrived: bool
+    strength: int
+    """How many explorers had a chance to find any one region."""
+
+
+def explore(
+    target: Target,
+    count: int,
+    allowance: int,
+    full: bool,
+    earlier: Proposal | None,
+    rng: np.random.Generator,
+) -> Asking[Party | None]:
+    """None if the function showed nothing to follow. `full` allows dense matrices."""
+    limit, move = target.spent + allowance, best_move(target, full, rng)
+    scouts = min(SCOUTS * count, target.whole_calls(allowance / 5))
+    start, log_weight = yield from scout(target, scouts, allowance // 2, earlier, rng)
+    if not (start.score > -np.inf).any():
+        return None
+    climbs = target.is_smooth and full
+    share = int((limit - target.spent) * (1 - CLIMBING * climbs))
+    if leaps := target.event and allowance < LEAST_FOR_PARTICLES:
+        levels = leap(target, start, log_weight, scouts, 2 * share, rng)
+    else:
+        levels = anneal(move, start, log_weight, count, share)
+    stages, history, arrived = yield from levels
+
+    settled = join(history[len(history) // 3 :][-SNAPSHOTS:])
+    tops = start.take(slice(0))
+    if climbs:
+        # Early starts reach the modes with wide basins, and late ones those with much mass.
+        live = start.take(np.flatnonzero(start.score > -np.inf)[:count])
+        sources = join([live, *stages[: len(stages) // 2], history[-1]])
+        starts = sources.take(rng.permutation(sources.size)[: target.whole_calls(count / 2)])
+        left = max(limit - target.spent, int(CLIMBING * allowance))
+        tops = yield from climb(target, starts, move.metric, min(left, target.left // 3))
+    strength = (scouts if leaps else history[-1].size) + tops.size
+    visited = join([start, *stages, settled])
+    return Party(history[-1], settled, tops, visited, move, arrived, strength)

@@ -1,0 +1,49 @@
+"""What the search's points say about the proposal and the inputs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..inputs.spaces import StandardSpace
+from .proposal import Proposal
+from .sample import Sample, shares_above
+from .target import Points, Target
+from .weighted import TINY, Floats, log_normal
+
+ENRICHED = 2.0
+"""An input that rounds to its bound is harmless, unless the target is this many nats above the
+nominal density there."""
+
+
+def mass_by_weight(
+    target: Target, witnesses: Points, proposal: Proposal, log_mass: float
+) -> Floats:
+    """The check from the other side: the share of the mass with weights over 1, 2, 4, ... means.
+
+    An estimate from n draws misses the mass where the weight is over about n times its mean, and its
+    own draws cannot show that. Particles that follow the target can, if the fit has not seen them.
+    """
+    excess = target.log_density(witnesses) - log_mass - proposal.defended_log_density(witnesses.z)
+    return shares_above(excess, np.full(witnesses.size, 1 / witnesses.size))
+
+
+def findings(space: StandardSpace, sample: Sample | None, event: bool) -> dict[str, Any]:
+    """`beyond`, the share of the target that is out of the inputs' reach, and `importance`."""
+    beyond, importance = 0.0, np.zeros(space.inputs)
+    if sample is not None:
+        z = sample.points.z
+        scores = z if space.mixing is None else space.mixing @ z
+        outside = ((scores < space.reach[:, :1]) | (scores > space.reach[:, 1:])).any(0)
+        beyond = sample.weight @ (outside & (sample.log_density > log_normal(z) + ENRICHED))
+        if event and space.random:
+            importance[list(space.random)] = _importance(scores, sample)
+    return {"beyond": beyond} | ({"importance": importance} if event else {})
+
+
+def _importance(scores: Floats, sample: Sample) -> Floats:
+    """For a plane failure surface, these shares are FORM's squared direction cosines."""
+    excess = np.abs(scores**2 @ sample.weight - 1)
+    # The variance of a squared normal is 2, and the largest of many inputs' errors is spared.
+    excess *= excess**2 * sample.ess > 8 + 4 * math.log(len(scores))
+    return excess / (excess.sum() + TINY)

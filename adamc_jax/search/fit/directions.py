@@ -1,0 +1,75 @@
+"""Finding the few directions that matter in many dimensions.
+
+They are the leading eigenvectors of the mean outer product of the function's gradients. The
+gradients come from autodiff or from finite differences. Where there are none, or they vanish, the
+slope of a linear regression stands in.
+"""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from ..proposal import Axes
+from ..target import Asking, Points, Target
+from ..weighted import TINY, Floats
+
+DIFFERENCE = 2.0**-6
+"""Wide enough for a simulator that gives only a few digits."""
+
+
+def differences(target: Target, points: Points) -> Asking[Floats]:
+    """The score's gradient at each point, up to a factor, for `dim` evaluations each."""
+    dim = target.dim
+    if not points.size:
+        return points.z
+    around = points.z[:, None] + DIFFERENCE * np.eye(dim)[:, :, None]
+    moved = yield from target.evaluate(around.reshape(dim, -1), strict=False)
+    return moved.score.reshape(dim, -1) - points.score
+
+
+def leading_axes(slopes: Floats, visited: Points, event: bool, count: int) -> Axes:
+    """A rotation onto `count` directions, from gradients and from any points with their scores."""
+    dim = len(visited.z)
+    slopes = _unit_columns(slopes) / math.sqrt(max(slopes.shape[1], 1))
+    # The faint identity settles the directions that nothing else does, as the first axes.
+    columns = [slopes, np.eye(dim, count) * np.geomspace(1e-5, 1e-6, count)]
+    if (missing := 0.9 - np.sum(slopes**2)) > 0:
+        columns.append(math.sqrt(missing) * regression_direction(visited, event))
+    sketch = np.hstack(columns)
+    if dim <= sketch.shape[1]:
+        return _rotation_onto(np.linalg.eigh(sketch @ sketch.T)[1][:, : -count - 1 : -1])
+    return _rotation_onto(np.linalg.svd(sketch, full_matrices=False)[0][:, :count])
+
+
+def regression_direction(visited: Points, event: bool) -> Floats:
+    """The least-squares slope as a unit column, with entries that could be noise shrunk."""
+    distinct = np.unique(visited.z[0], return_index=True)[1]
+    z, score = visited.z[:, distinct], visited.score[distinct]
+    # Ranks tame a log-likelihood's range. A margin is often nearly linear as it is.
+    if not (event and np.isfinite(score).all()):
+        score = np.searchsorted(np.sort(score), score).astype(float)
+    (dim, size), z = z.shape, z - z.mean(1, keepdims=True)
+    response = _unit_columns((score - score.mean())[:, None])[:, 0]
+    if dim <= size:
+        slope = np.linalg.solve(z @ z.T + 1e-3 * size * np.eye(dim), z @ response)
+    else:
+        slope = z @ np.linalg.solve(z.T @ z + 1e-3 * size * np.eye(size), response)
+    noise = np.sum((response - slope @ z) ** 2) / max(size - dim, size / 4) ** 2
+    clear = slope**2 > (2 + 2 * math.log(dim)) * noise
+    shrink = max(1 - noise * np.sum(~clear) / (np.sum(slope[~clear] ** 2) + TINY), 0)
+    return _unit_columns(np.where(clear, slope, shrink * slope)[:, None])
+
+
+def _unit_columns(columns: Floats) -> Floats:
+    columns = np.where(np.isfinite(columns), columns, 0)
+    columns = columns / (np.abs(columns).max(0, initial=0) + TINY)
+    return columns / np.sqrt(np.maximum((columns**2).sum(0), 1))
+
+
+def _rotation_onto(basis: Floats) -> Axes:
+    """A rotation whose first columns are ±basis, in the compact form of Schreiber and Van Loan."""
+    (packed, factors), _ = linalg.qr(basis, mode="raw")
+    vectors = (np.tril(packed, -1) + np.eye(*basis.shape)) * (factors != 0)
+    inverse = np.triu(vectors.T @ vectors, 1) + np.diag(1 / np.where(factors != 0, factors, 1))
+    return Axes(linalg.solve_triangular(inverse, vectors.T, trans="T").T, vectors)

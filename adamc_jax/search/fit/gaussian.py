@@ -1,0 +1,119 @@
+"""Fitting a Gaussian to weighted columns. Leading axes are a batch of separate fits."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..proposal import Component
+from ..weighted import Floats, log_normal
+
+LEAST_CORRELATION = 0.003
+"""In nats. Correlations that gain less go, because they turn the axes that Sobol points like."""
+SMOOTH = 0.05
+"""Gradients whose regression leaves less variance than this beat the moments even on one axis."""
+
+
+class Gaussian(NamedTuple):
+    mean: Floats
+    covariance: Floats
+    parameters: Any
+    """How many numbers were fitted."""
+
+    def log_density(self, x: Floats) -> Floats:
+        root = np.linalg.cholesky(self.covariance)
+        log_determinant = np.log(np.einsum("...ii->...i", root)).sum(-1, keepdims=True)
+        return log_normal(np.linalg.inv(root) @ (x - self.mean[..., None])) - log_determinant
+
+    def on_principal_axes(self) -> Component:
+        """With the least nominal axes first, because Sobol's first coordinates are its best."""
+        variance, axes = np.diagonal(self.covariance), np.eye(len(self.mean))
+        if np.count_nonzero(self.covariance) > len(variance):
+            variance, axes = np.linalg.eigh(self.covariance)
+            variance = np.maximum(variance, np.finfo(float).eps * variance.max())
+        departure = (self.mean @ axes) ** 2 + variance - 1 - np.log(variance)
+        return Component(
+            self.mean, (axes * np.sqrt(variance))[:, np.argsort(-departure, stable=True)]
+        )
+
+
+def is_idle(mean: Floats, variance: Floats, ess: Any, centre: Any = 0.0, unit: Any = 1.0) -> Floats:
+    """Whether each axis is N(centre, unit), but for noise that one among so many would show."""
+    deviation = (mean - centre) ** 2 / unit + np.log(variance / unit) ** 2 / 2
+    return ess * deviation < 3 + 2.5 * math.log(mean.shape[-1])
+
+
+def estimate(
+    x: Floats, weight: Floats, ess: Any, prior: Floats, tolerance: float = LEAST_CORRELATION
+) -> Gaussian:
+    """`weight` sums to one, and is worth `ess` independent points.
+
+    A few points' worth of the covariance `prior` keeps the fit from collapsing. Correlations go
+    unless they gain more than their noise, plus `tolerance`. Idle axes then go back to N(0, 1).
+    """
+    dim, ess = x.shape[-2], np.asarray(ess)[..., None]
+    mean = (x @ weight[..., None])[..., 0]
+    centred = x - mean[..., None]
+    pull = ((2 + dim / 2) / (ess + 2 + dim / 2))[..., None]
+    scatter = (centred * weight[..., None, :]) @ centred.swapaxes(-1, -2)
+    covariance = (1 - pull**2) * scatter + pull * prior
+    variance = np.einsum("...ii->...i", covariance)
+    variance *= 1 + 64 * dim * np.finfo(float).eps
+    variance += 1e-60
+
+    gain = (np.log(variance).sum(-1) - np.linalg.slogdet(covariance)[1])[..., None] / 2
+    correlated = gain > (0.4 * dim * (dim - 1) + 2) / ess + tolerance
+    # With very few points, nothing could be told from N(0, 1).
+    idle = is_idle(mean, variance, ess) & ~correlated & (ess * dim > 200)
+    diagonal = np.where(idle, 1, variance)[..., None] * np.eye(dim)
+    parameters = np.where(correlated, (dim + 3) / 2, np.where(idle, 0.5, 2)).sum(-1)
+    covariance = np.where(correlated[..., None], covariance, diagonal)
+    return Gaussian(np.where(idle, 0, mean), covariance, parameters)
+
+
+def sharpen(fit: Gaussian, x: Floats, gradient: Floats, weight: Floats, ess: float) -> Gaussian:
+    """A Gaussian from the log density's gradients, if it suits the points as well as `fit` does.
+
+    By Stein's identity, regressing the gradient on x gives the same mean and covariance as the
+    moments do. Its noise vanishes as the target nears a Gaussian, so dim + 1 points can be enough
+    where moments need dim². An edge or a gap between modes spoils it, which the points then show.
+    """
+    root = np.linalg.cholesky(fit.covariance)
+    centre, slope = x @ weight, root.T @ (gradient @ weight)
+    y = np.linalg.inv(root) @ (x - centre[:, None])
+    ridge = 1e-9 * np.eye(len(x))
+    products = -(y * weight) @ gradient.T @ root
+    if not np.isfinite(products).all():
+        return fit
+    precision = np.linalg.solve((y * weight) @ y.T + ridge, products + ridge)
+    values, vectors = np.linalg.eigh((precision + precision.T) / 2)
+    if not values[0] > 1e-6 * values[-1] > 0:
+        return fit
+    frame = root @ vectors / np.sqrt(values)
+    covariance = frame @ frame.T
+    covariance[np.diag_indices(len(x))] *= 1 + 64 * len(x) * np.finfo(float).eps
+    # What the regression leaves over is its noise. Correlations within that noise are not kept.
+    rough = weight @ ((root.T @ gradient - slope[:, None] + precision.T @ y) ** 2).mean(0)
+    gain = np.log(np.diagonal(covariance)).sum() / 2 - np.linalg.slogdet(frame)[1]
+    if gain < rough * len(x) ** 2 / ess + LEAST_CORRELATION / 100 or rough > 1:
+        if rough > SMOOTH:
+            return fit
+        covariance = np.diag(np.diagonal(covariance))
+    mean = centre + root @ vectors @ (vectors.T @ slope / values)
+    sharp = Gaussian(mean, covariance, fit.parameters)
+    # By Akaike's count, a fit flatters itself on its own points by this much.
+    flattery = fit.parameters / ess
+    return sharp if weight @ (fit.log_density(x) - sharp.log_density(x)) < flattery else fit
+
+
+def independent_normals(x: Floats, weight: Floats, ess: float) -> tuple[Floats, Floats]:
+    """A mean and a scale for each row: its own where that shows, and otherwise shared ones."""
+    if not len(x):
+        return np.zeros(0), np.zeros(0)
+    mean = x @ weight
+    variance = (ess * ((x - mean[:, None]) ** 2 @ weight) + 3) / (ess + 2)
+    centre, unit = mean.mean(keepdims=True), variance.mean(keepdims=True)
+    if is_idle(centre, unit, ess * len(mean) / 3):
+        centre, unit = np.zeros(1), np.ones(1)
+    alike = is_idle(mean, variance, ess / 1.5, centre, unit)
+    return np.where(alike, centre, mean), np.sqrt(np.where(alike, unit, variance))

@@ -1,0 +1,65 @@
+"""Placing a warp's knots where its density has detail."""
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from ...families.warps import EDGE, KNOTS
+from ..weighted import TINY, Floats
+
+LEVELS = expit(np.linspace(-6, 6, 25))
+"""The quantiles that sketch a marginal."""
+FOLLOWING = 0.6
+"""The most of the knots that follow the points. The others are evenly spread."""
+UNLIKE = 0.1
+"""The divergence from a normal, in nats, at which half that many do."""
+
+
+def place_knots(y: Floats, weight: Floats, noise: Floats) -> Floats:
+    """(axes, KNOTS). Their density is partly even, and partly the root of the points' own.
+
+    That resolves a narrow mode or an edge, and reaches far into a heavy tail.
+    """
+    knots = np.tile(np.linspace(-EDGE, EDGE, KNOTS), (len(y), 1))
+    ess = weight.sum() ** 2 / (noise.sum() + TINY)
+    levels = LEVELS[np.minimum(LEVELS, 1 - LEVELS) * ess > 1]
+    if len(levels) < len(LEVELS) // 2:
+        return knots
+    y, weight = y[:, weight > 0], weight[weight > 0]
+    order = np.argsort(y, 1)
+    counted = y[:, weight > 1e-6 * weight.sum()]
+    ends = np.stack([counted.min(1), counted.max(1)], 1)
+    below = (np.cumsum(weight[order], 1) - weight[order] / 2) / weight.sum()
+    marks = np.array(
+        [np.interp(levels, b, row[o]) for b, row, o in zip(below, y, order, strict=True)]
+    )
+    mass, width = np.diff(levels), np.diff(marks) + 1e-6
+    # The sketch's divergence from a normal's, less what its noise adds.
+    log_ratio = (
+        np.log(np.diff(ndtri(levels)) / width)
+        + (_middles(marks) ** 2 - _middles(ndtri(levels)) ** 2) / 2
+    )
+    excess = np.maximum(log_ratio @ mass - len(mass) / ess, 0)
+    for axis in np.flatnonzero(excess > UNLIKE / 10):
+        share, own = FOLLOWING * excess[axis] / (excess[axis] + UNLIKE), marks[axis]
+        # Beyond the sketch, the cells go on widening.
+        tail, tails = 2.0 ** np.arange(1, 4), np.sqrt(mass * width[axis])
+        grid = np.concatenate(
+            [
+                own[0] - width[axis, 0] * tail[::-1],
+                own[0] + np.append(0, np.cumsum(width[axis])),
+                own[-1] + width[axis, -1] * tail + 1e-4,
+            ]
+        )
+        following = np.cumsum([0, *[tails[0]] * 3, *tails, *[tails[-1]] * 3])
+        low, high = min(-EDGE, 1.5 * ends[axis, 0]), max(EDGE, 1.5 * ends[axis, 1])
+        places = np.concatenate([[low], grid[(low < grid) & (grid < high)], [high]])
+        count = np.interp(places, grid, following)
+        count = share * (count - count[0]) / (count[-1] - count[0]) + (1 - share) * (
+            places - low
+        ) / (high - low)
+        knots[axis] = np.interp(np.linspace(0, 1, KNOTS), count, places)
+    return knots
+
+
+def _middles(marks: Floats) -> Floats:
+    return (marks[..., 1:] + marks[..., :-1]) / 2

@@ -1,0 +1,160 @@
+"""What a kind of proposal is fitted from, and what the search asks of it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...families.warped_mixture import WarpedMixture
+from ..atlas import FEW
+from ..explore.modes import Mode
+from ..fit import clusters, gaussian
+from ..fit.clusters import Cloud, Clusters
+from ..fit.gaussian import Gaussian
+from ..proposal import Axes, Component, Proposal
+from ..sample import Sample
+from ..target import Target
+from ..weighted import Floats, log_sum
+
+ROTATED_CORRELATION = 0.02
+"""In nats. Axes from gradients are in a good order already, so turning them must gain this."""
+THRIFT = {"value": 2.5, "log": 1.0, "event": 1.0}
+"""A plain integral can gain many digits from one smooth component, so others cost it more."""
+LIGHTEST = 3e-4
+"""A mode with a smaller share of the mass has too few points to be a region."""
+EVENT_DOUBT = 40.0
+"""Few points seldom show how far an event reaches. With this many, a narrow scale is widened
+half way to one, in logs."""
+
+
+@dataclasses.dataclass
+class Ground:
+    """The target as it is known so far."""
+
+    target: Target
+    sample: Sample
+    axes: Axes
+    start: Clusters
+    """The latest mixture, on the leading axes."""
+    batch: int
+    modes: Sequence[Mode]
+    room: WarpedMixture
+    rng: np.random.Generator
+
+    @functools.cached_property
+    def thin(self) -> Sample:
+        """Fewer of the points, for the slower fits."""
+        wanted, (count, lead) = (
+            2 * self.start.covariance.size + 64 * len(self.start.mass),
+            self.start.mean.shape,
+        )
+        most = min(3, 256 / (count * lead) + 0.25) * self.batch
+        return self.sample.thinned(int(min(max(wanted, self.batch), most)))
+
+    @functools.cached_property
+    def mixture(self) -> clusters.Fit:
+        """Of the thinned points, on the leading axes."""
+        thin, thrift = self.thin, THRIFT[self.target.kind]
+        if not math.isnan(thin.log_mass) and self.room.lead == self.room.dim:
+            # Likelihood cares little for the tails, where the variance is. So stress those.
+            cloud = self.cloud(thin, self.axes)
+            misfit = thin.log_density - clusters.em(self.start, cloud, 1).total
+            thin = thin.reweighted(np.exp(np.clip(misfit - 1, 0, 4) / 2))
+        cloud, most = self.cloud(thin, self.axes), self.room.components
+        fit = clusters.improve(self.start, cloud, thin.log_density, most, thrift, self.rng)
+        self.start = fit.clusters
+        return fit
+
+    def cloud(self, sample: Sample, axes: Axes) -> Cloud:
+        return Cloud(axes.undo(sample.points.z)[: self.room.lead], sample.weight, sample.noise)
+
+    def gradient(self, sample: Sample, axes: Axes) -> Floats | None:
+        """Of the log target, where it can guide a fit."""
+        if not self.target.is_smooth or self.room.lead < self.room.dim:
+            return None
+        return axes.undo(self.target.gradient(sample.points))
+
+    def moments(self, axes: Axes, tolerance: float) -> Gaussian:
+        """Correlations that gain under `tolerance` nats are left out."""
+        x, weight, _ = self.cloud(self.sample, axes)
+        prior = np.einsum(
+            "k,kij->ij", self.start.mass / self.start.mass.sum(), self.start.covariance
+        )
+        if axes is not self.axes:
+            prior = np.diag((x - (x @ weight)[:, None]) ** 2 @ weight)
+        return gaussian.estimate(x, weight, self.sample.ess, prior, tolerance)
+
+    @functools.cached_property
+    def gaussian(self) -> Gaussian:
+        """The best single one, on the leading axes."""
+        turned = self.axes.left.size > 0
+        fit = self.moments(self.axes, ROTATED_CORRELATION if turned else gaussian.LEAST_CORRELATION)
+        if (gradient := self.gradient(self.sample, self.axes)) is None:
+            return fit
+        x, weight, _ = self.cloud(self.sample, self.axes)
+        return gaussian.sharpen(fit, x, gradient, weight, self.sample.ess)
+
+    @functools.cached_property
+    def regions(self) -> Floats:
+        """(regions, points): how each point is divided between separate regions."""
+        modes = [
+            mode for mode in self.modes if mode.log_mass > self.sample.log_mass + math.log(LIGHTEST)
+        ]
+        if not 2 <= len(modes) <= FEW:
+            members = clusters.regions(self.mixture, self.thin.weight)
+            if len(members) == 1:
+                return np.ones((1, len(self.sample.weight)))
+            logs = self.mixture.clusters.logs(self.cloud(self.sample, self.axes).x)
+            return members @ np.exp(logs - log_sum(logs))
+        # Heavy tails join modes that are distinct. Cauchy densities share those tails out.
+        z = self.sample.points.z
+        scales = [np.sqrt((mode.frame**2).sum(1))[:, None] for mode in modes]
+        logs = np.array(
+            [
+                mode.log_height - np.log1p(((z - mode.mean[:, None]) / s) ** 2 / 2).sum(0)
+                for mode, s in zip(modes, scales, strict=True)
+            ]
+        )
+        return np.exp(logs - log_sum(logs))
+
+    def proposal(self, components: Sequence[Component], shares: Any, axes: Axes) -> Proposal:
+        """With independent normals on the other axes."""
+        sample, shares = self.sample, np.asarray(shares, float)
+        if self.target.event:
+            components = [
+                _roomier(c, sample.ess * s) for c, s in zip(components, shares, strict=True)
+            ]
+        rest = axes.undo(sample.points.z)[self.room.lead :]
+        normals = gaussian.independent_normals(rest, sample.weight, sample.ess)
+        return Proposal(tuple(components), shares / shares.sum(), axes, *normals)
+
+
+def _roomier(component: Component, ess: float) -> Component:
+    scale = np.sqrt((component.frame**2).sum(0))
+    factor = np.clip(scale ** -(EVENT_DOUBT / (EVENT_DOUBT + ess)), 1, 3)
+    return dataclasses.replace(component, frame=component.frame * factor)
+
+
+class Kind:
+    """A new kind is one file with a subclass, and an entry in `KINDS`."""
+
+    name: ClassVar[str]
+    warped: ClassVar[bool] = True
+    """Whether its axes get warps, and it a defensive component. If not, it only races."""
+    several: ClassVar[bool] = False
+    """Whether it can have more than one component."""
+
+    def applies(self, ground: Ground) -> bool:
+        """Whether it is worth fitting. `fit` must work regardless, if the user asks for it."""
+        return True
+
+    def fit(self, ground: Ground) -> Proposal:
+        """Without warps."""
+        raise NotImplementedError
+
+    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+        """Whether this fit cannot win, or would repeat another kind's."""
+        return False

@@ -1,0 +1,22 @@
+"""No adaptation. It always competes, so that adapting never loses to it by much."""
+
+import numpy as np
+
+from ..proposal import Proposal
+from ..weighted import log_normal
+from .base import Ground, Kind
+
+RARE = 20.0
+"""The mean square of the weights beyond which a lap might miss the mass, and look flawless."""
+
+
+class Nominal(Kind):
+    name, warped = "nominal", False
+
+    def fit(self, ground: Ground) -> Proposal:
+        return Proposal.nominal(ground.room.dim, ground.room.lead)
+
+    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+        sample = ground.sample
+        ratio = np.exp(np.minimum(sample.log_density - log_normal(sample.points.z), 50))
+        return not sample.weight @ ratio < RARE

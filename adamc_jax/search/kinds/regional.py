@@ -1,0 +1,39 @@
+"""One triangular component for each separate region, for a few modes that are not Gaussian."""
+
+import numpy as np
+
+from ..atlas import FEW
+from ..proposal import Proposal
+from .base import Ground
+from .triangular import Triangular
+
+NEAR = 0.01
+"""A region leaves out the points of which it has a smaller share."""
+
+
+class Regional(Triangular):
+    name, several = "regional", True
+
+    def applies(self, ground: Ground) -> bool:
+        return 1 < len(self._regions(ground)) <= min(ground.room.components, FEW)
+
+    def fit(self, ground: Ground) -> Proposal:
+        if not self.applies(ground):
+            return super().fit(ground)
+        axes, regions = self._axes(ground), self._regions(ground)
+        masses, most = regions @ ground.sample.weight, ground.room.bends // (2 * len(regions))
+        components = [
+            self._fit_one(ground, ground.sample.reweighted(share * (share > NEAR)), axes, most)
+            for share in regions
+        ]
+        return ground.proposal(components, masses, axes)
+
+    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+        straight = not any(component.bends for component in proposal.components)
+        return straight and len(proposal.components) == len(ground.start.mass)
+
+    def _regions(self, ground: Ground) -> np.ndarray:
+        """Those with enough points to fit."""
+        regions, sample = ground.regions, ground.sample
+        ess = (regions @ sample.weight) ** 2 / (regions**2 @ sample.noise)
+        return regions[(ess > 4) & ((regions > NEAR).sum(1) > ground.room.lead + 4)]

@@ -1,0 +1,231 @@
+"""Learning the target: fit the kinds of proposal, draw from the fits, and fit again."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..families.warped_mixture import WarpedMixture
+from .atlas import Atlas, shares_of
+from .effort import Effort, differenced
+from .explore.modes import Mode
+from .explore.party import Party
+from .explore.redraw import Redraw, swap
+from .fit import clusters, directions
+from .fit.clusters import Clusters
+from .fit.warps import fit_warps
+from .guide import at_modes, defensive_spread, make_guide
+from .kinds import Ground, Kind
+from .kinds.mixture import Mixture
+from .proposal import Axes, Proposal
+from .roster import CLOSE, Roster
+from .sample import Pool, Sample, bridge, of_particles
+from .target import Asking, Points, Target, join
+from .weighted import log_normal
+
+FAR = 1.0
+"""Above this divergence, in nats, the particles carry the fit, so they move in every round."""
+PROGRESS = 0.85
+"""A round is idle unless it brings the divergence below this share of the best so far."""
+PATIENCE = 5
+"""Idle rounds before giving up. One is enough once the fit is `INFORMED`, and within reach."""
+INFORMED = 40
+"""In effective points for each fitted axis."""
+GROWTH = 4
+"""The most batches in one round."""
+WARP_ROUNDS = 2
+
+
+class Learner:
+    """What is known of the target, and the proposals that have been fitted to it."""
+
+    ground: Ground
+
+    def __init__(
+        self,
+        target: Target,
+        effort: Effort,
+        room: WarpedMixture,
+        kinds: Sequence[Kind],
+        atlas: Atlas,
+        rng: np.random.Generator,
+    ) -> None:
+        self.target, self.effort, self.room, self.atlas, self.rng = target, effort, room, atlas, rng
+        self.roster, self.rounds = Roster(kinds), 0
+        self.fits: dict[Kind, Proposal] = {}
+        """The leader first."""
+        self._pool, self._redraw = Pool(), Redraw(target, rng)
+        self._regressed: Points | None = None
+        self._hinted: list[Mode] = []
+        """Modes that the guide draws from, until the fit is close."""
+        self._unseeded: list[Mode] = []
+        """Those that the mixture has yet to be offered."""
+
+    @property
+    def leader(self) -> Proposal:
+        return next(iter(self.fits.values()))
+
+    @property
+    def divergence(self) -> float:
+        return self.roster.divergence
+
+    @property
+    def log_mass(self) -> float:
+        """Before there are any draws, the particles' typical weight stands in for it."""
+        if self.rounds:
+            return self.ground.sample.log_mass
+        particles = self._particles
+        return np.median(self.target.log_density(particles) - self.leader.log_density(particles.z))
+
+    @property
+    def regions(self) -> int:
+        """How many separate ones the leader serves."""
+        return len(self.ground.regions) if len(self.leader.components) > 1 else 1
+
+    def take_in(self, party: Party) -> Asking[None]:
+        """Go on with this party's particles. The first party's also give the first fit."""
+        self._move, self._particles, self._settled = party.move, party.particles, party.settled
+        if self.fits:
+            self._pool.doubt()
+            return
+        room = self.room
+        axes = (yield from self._find_axes(party)) if room.reflections else Axes.original(room.dim)
+        metric = party.move.metric
+        frame = axes.undo(metric.frame) if metric.full else np.eye(room.lead)
+        start = Clusters(np.ones(1), np.zeros((1, room.lead)), (frame @ frame.T)[None])
+        self._stand_on(of_particles(self.target, party.settled, party.particles.size), axes, start)
+        self._fit([k for k in self.roster.kinds if isinstance(k, Mixture)] or self.roster.kinds)
+
+    def add_modes(self, modes: Sequence[Mode]) -> None:
+        self._hinted += modes
+        self._unseeded += modes
+
+    def refine(self, allowance: int) -> Asking[None]:
+        """Rounds, until the leader is close or has stopped gaining."""
+        target, batch = self.target, self.effort.batch
+        limit, best, idle = target.spent + allowance, math.inf, 0
+        size = min(batch, target.whole_calls(allowance))
+        while True:
+            before = target.spent
+            yield from self._round(size)
+            idle = idle + 1 if self.divergence > PROGRESS * best else 0
+            best = min(best, self.divergence)
+            affordable = (limit - target.spent) * size // (target.spent - before)
+            informed = self.ground.sample.ess > INFORMED * self.room.lead and best < 3 * FAR
+            close = best < CLOSE and not self._pool.has_doubts
+            if close or affordable < batch or idle >= (1 if informed else PATIENCE):
+                return
+            # Once a batch of this size has taught what it can, a larger one may teach more.
+            size = min(size * (2 if idle else 1), GROWTH * batch, affordable // batch * batch)
+
+    def gather(self, count: int) -> Asking[None]:
+        """Spend `count` evaluations on rounds that double, for the last fit."""
+        target, limit, size = self.target, self.target.spent + count, self.effort.batch
+        while (left := self._draws_from(limit - target.spent)) >= target.width:
+            size = min(2 * size, GROWTH * self.effort.batch)
+            yield from self._round(size if left > 3 * size // 2 else target.whole_calls(left))
+
+    def _draws_from(self, evaluations: int) -> int:
+        return evaluations // 3 if self.divergence > FAR else evaluations
+
+    def _round(self, size: int) -> Asking[None]:
+        """Fit to what is known, draw from the fits, and judge them on those draws."""
+        target = self.target
+        if self.rounds:
+            self._fit(self.roster.line_up(self.rounds))
+            if self.divergence > FAR:
+                yield from self._move_particles(min(size, (target.left - size) // 2))
+        worth, (leader, *others) = self._particles.size, self.fits.values()
+        others += [at_modes(self._hinted)] if self._hinted else []
+        guide = make_guide(leader, others, defensive_spread(self.ground.sample), size)
+        z = guide.draw(self.rng)
+        answer = yield from target.ask(z)
+        drawn = target.points(z, answer)
+        log_q, each = guide.log_densities(np.hstack([z, self._settled.z]))
+        target.latest = target.weights(answer, log_normal(z) - log_q[:size])
+        batch = bridge(target, drawn, self._settled, log_q, worth)
+
+        divergences = dict(zip(self.fits, map(batch.divergence, each), strict=False))
+        self.roster.record(divergences)
+        self.fits = {
+            kind: self.fits[kind] for kind in sorted(divergences, key=divergences.__getitem__)
+        }
+        self._hinted = self._hinted if self.divergence > CLOSE else []
+        log_weight = batch.log_density - log_q
+        log_weight = np.append(log_weight[:size], log_weight[-worth:])
+        self._particles = self._settled = swap(self._particles, drawn, log_weight, self.rng)
+        self.rounds += 1
+        self._pool.add(batch, related=self.divergence > FAR)
+        sample = self._pool.sample()
+        self._stand_on(sample, *self._turned(self._seeded(sample.log_mass), drawn))
+
+    def _move_particles(self, trials: int) -> Asking[None]:
+        """By about `trials` moves that follow the leader, and half as many that ignore it."""
+        size = self.target.whole_calls(self._particles.size)
+        if not (sweeps := trials // size):
+            return
+        self._particles = self._particles.take(np.arange(size) % self._particles.size)
+        history = yield from self._redraw.sweeps(self.leader, self._particles, sweeps)
+        kept, last = history[sweeps // 4 : -1 : 2], history[-1]
+        for _ in range(round(sweeps / 2 / self._move.cost)):
+            kept.append(last)
+            last = yield from self._move.sweep(last, self.target.final_level)
+        self._particles, self._settled = last, join([*kept, last])
+
+    def _seeded(self, log_mass: float) -> Clusters:
+        """The latest mixture, with a component at each new mode."""
+        modes, self._unseeded, undo = self._unseeded, [], self.ground.axes.undo
+        if not modes:
+            return self.ground.start
+        frames = np.array([undo(mode.frame) for mode in modes])
+        means = np.array([undo(mode.mean) for mode in modes])
+        seeds = Clusters(shares_of(modes, log_mass), means, frames @ frames.swapaxes(1, 2))
+        return clusters.together(self.ground.start, seeds)
+
+    def _stand_on(self, sample: Sample, axes: Axes, start: Clusters) -> None:
+        self.ground = Ground(
+            self.target,
+            sample,
+            axes,
+            start,
+            self.effort.batch,
+            self.atlas.modes,
+            self.room,
+            self.rng,
+        )
+
+    def _fit(self, kinds: Sequence[Kind]) -> None:
+        ground = self.ground
+        kinds = [kind for kind in kinds if kind.applies(ground)] or kinds[:1]
+        fits = {kind: kind.fit(ground) for kind in kinds}
+        useful = [kind for kind in kinds if not kind.is_pointless(ground, fits[kind])]
+        # The leader stays even if it repeats another kind, which may not have been fitted.
+        kept = dict.fromkeys([kinds[0], *useful])
+        self.fits = {kind: fit_warps(fits[kind], ground.sample, WARP_ROUNDS) for kind in kept}
+
+    def _find_axes(self, party: Party) -> Asking[Axes]:
+        target, slopes = self.target, party.settled.slope
+        if not target.gradients:
+            chosen = self.rng.permutation(party.particles.size)[
+                : differenced(self.effort, target.dim)
+            ]
+            slopes = yield from directions.differences(target, party.particles.take(chosen))
+        self._regressed = None if slopes.any() else party.visited
+        return directions.leading_axes(slopes, party.visited, target.event, self.room.reflections)
+
+    def _turned(self, start: Clusters, drawn: Points) -> tuple[Axes, Clusters]:
+        """Axes that come from a regression improve with each batch. The mixture turns with them."""
+        old, (room, points) = self.ground.axes, (self.room, self._regressed)
+        if points is None or points.size > INFORMED * room.dim:
+            return old, start
+        self._regressed = join([points, drawn])
+        axes = directions.leading_axes(
+            drawn.z[:, :0], self._regressed, self.target.event, room.reflections
+        )
+        turn, unit = (
+            axes.undo(old.apply(np.eye(room.dim, room.lead)))[: room.lead],
+            np.eye(room.lead),
+        )
+        return axes, Clusters(
+            start.mass, start.mean @ turn.T, unit + turn @ (start.covariance - unit) @ turn.T
+        )

@@ -1,0 +1,43 @@
+"""The search, in outline. `Survey` has the verbs, and shares the evaluations out between them."""
+
+from typing import Any
+
+import numpy as np
+
+from ..engine.questions import Outcome
+from .brief import Brief
+from .survey import Survey
+from .target import Asking, OutOfBudget
+
+
+def search(survey: Survey) -> Asking[None]:
+    # 1. Particles and climbs look for the mass, with no fitted density to mislead them.
+    party = yield from survey.explore()
+    if party is None:
+        return
+    while party is not None:
+        # 2. Each kind of proposal is fitted to what they found, and refined on weighted draws.
+        yield from survey.learn_from(party)
+        # 3. A fresh party looks for mass that the fit misses. If it finds some, it joins the fit.
+        party = yield from survey.check()
+    # 4. The kinds get their last fit, and race on Sobol points.
+    yield from survey.gather()
+    yield from survey.choose()
+
+
+class Search:
+    """The search as the engine sees it: a `Searcher`."""
+
+    def __init__(self, brief: Brief) -> None:
+        self.brief, self.width, self.gradients = brief, brief.effort.width, brief.gradients
+
+    def blank(self) -> Outcome:
+        return Survey(self.brief, np.random.default_rng(0)).outcome()
+
+    def begin(self, key: Any) -> Asking[Outcome]:
+        survey = Survey(self.brief, np.random.default_rng(key))
+        try:
+            yield from search(survey)
+        except OutOfBudget:
+            survey.make_do()
+        return survey.outcome()

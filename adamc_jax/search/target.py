@@ -1,0 +1,147 @@
+"""The density that the ideal proposal would have, and the account of evaluations spent on it.
+
+A point's score says how promising it is: -g for an event, and otherwise the log of the integrand's
+size. At a given level the target is the nominal density times 1[score >= level] for an event, or
+times exp(level * score). The real one has the final level: 0 for an event, and otherwise 1.
+"""
+
+import math
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..engine.questions import Answer, NotFinite, Question
+from ..weights import Weights
+from .weighted import Floats, log_normal, log_sum
+
+REMOTE = 1e-12
+"""A function may overflow where the nominal distribution goes only this often, if no mass is there."""
+FARTHEST = 1e4
+"""No mass lies this many standard deviations out, where the nominal log density is -5e7."""
+
+T = TypeVar("T")
+Asking: TypeAlias = Generator[Question, Answer, T]
+"""A computation that needs the function's values. Call it with `yield from`."""
+
+
+class OutOfBudget(Exception):
+    """The search may not spend what it has just asked for."""
+
+
+class Points(NamedTuple):
+    z: Floats
+    score: Floats
+    slope: Floats
+    """The gradient of the score. It has no rows if the function has no gradient."""
+
+    @property
+    def size(self) -> int:
+        return len(self.score)
+
+    def take(self, index: Any) -> "Points":
+        return Points(*(field[..., index] for field in self))
+
+    def where(self, kept: Any, other: "Points") -> "Points":
+        return Points(*(np.where(kept, a, b) for a, b in zip(self, other, strict=True)))
+
+
+def join(parts: Sequence[Points]) -> Points:
+    return Points(*(np.concatenate(fields, -1) for fields in zip(*parts, strict=True)))
+
+
+class Target:
+    """`width` is the number of points in one call of the function, and `most` the allowance."""
+
+    def __init__(
+        self, kind: str, dim: int, outputs: int = 1, *, gradients: bool, width: int, most: int
+    ) -> None:
+        self.kind, self.dim, self.gradients = kind, dim, gradients
+        self.width, self.most, self.spent = width, most, 0
+        self.event = kind == "event"
+        self.first_level, self.final_level = (-np.inf, 0.0) if self.event else (0.0, 1.0)
+        self.radius = math.sqrt(chdtri(dim, REMOTE))
+        self.log_units = np.zeros(outputs)
+        """Each output counts relative to its own size."""
+        self.latest: Weights | None = None
+        """The newest importance sample, which stands in for the estimate if the run is stopped."""
+
+    @property
+    def left(self) -> int:
+        return self.most - self.spent
+
+    def whole_calls(self, count: float) -> int:
+        """`count` points, rounded down to fill whole calls, and at least one."""
+        return max(int(count) // self.width, 1) * self.width
+
+    def ask(self, z: Floats, *, strict: bool = True) -> Asking[Answer]:
+        """The function at the columns z.
+
+        A NaN is an error, unless its point is remote. On a trajectory, which may land on a
+        singularity and has `strict` off, it only marks a place to avoid.
+        """
+        count = z.shape[1]
+        padded = -(-count // self.width) * self.width
+        if padded > self.left:
+            raise OutOfBudget
+        self.spent += padded
+        z = np.concatenate([z, z[:, :1].repeat(padded - count, 1)], 1) if padded > count else z
+        answer = yield Question(z, self.log_units, self.latest)
+        answer = Answer(*(field[..., :count] for field in answer))
+
+        nothing = {"event": np.inf, "log": -np.inf, "value": 0.0}[self.kind]
+        size = np.abs(answer.returned) if self.kind == "value" else answer.returned
+        bad = np.isnan(size) if self.event else ~(size < np.inf)
+        if not bad.any():
+            return answer
+        near = bad.any(0) & (np.linalg.norm(z[:, :count], axis=0) < self.radius)
+        if strict and near.any():
+            raise NotFinite(z[:, near.argmax()])
+        return answer._replace(returned=np.where(bad, nothing, answer.returned))
+
+    def evaluate(self, z: Floats, *, strict: bool = True) -> Asking[Points]:
+        return self.points(z, (yield from self.ask(z, strict=strict)))
+
+    def weights(self, answer: Answer, log_ratio: Floats) -> Weights:
+        """Importance weights, given the log of the nominal density over the proposal's."""
+        returned, log_factor = answer.returned, (answer.log_volume + log_ratio)[None]
+        if self.kind == "log":
+            live = returned > -np.inf
+            return Weights(1.0 * live, log_factor + np.where(live, returned, 0))
+        value = 1.0 * (returned <= 0) if self.event else returned
+        return Weights(value, np.broadcast_to(log_factor, value.shape))
+
+    def log_sizes(self, answer: Answer) -> Floats:
+        """The log of each output's size, against the nominal density."""
+        logs = answer.returned if self.kind == "log" else np.log(np.abs(answer.returned))
+        return logs + answer.log_volume
+
+    def points(self, z: Floats, answer: Answer) -> Points:
+        if self.event:
+            score = -answer.returned[0]
+        elif len(self.log_units) == 1:
+            score = self.log_sizes(answer)[0]
+        else:
+            score = log_sum(2 * (self.log_sizes(answer) - self.log_units[:, None])) / 2
+        return Points(z, score, np.where(np.isfinite(answer.slope), answer.slope, 0))
+
+    def log_factor(self, score: Floats, level: float | None = None) -> Floats:
+        """The log of the target over the nominal density, by default at the final level."""
+        level = self.final_level if level is None else level
+        if self.event:
+            return np.where(score >= level, 0, -np.inf)
+        return np.where(score > -np.inf, level * score, -np.inf)
+
+    def log_density(self, points: Points, level: float | None = None) -> Floats:
+        """Not normalised."""
+        return self.log_factor(points.score, level) + log_normal(points.z)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether `gradient` is available. An event's target has an edge instead."""
+        return self.gradients and not self.event
+
+    def gradient(self, points: Points, level: float = 1.0) -> Floats:
+        """Of `log_density`."""
+        return level * points.slope - points.z

@@ -1,0 +1,43 @@
+"""Arithmetic on weights and their logarithms."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+Floats = Any
+"""A NumPy array of float64."""
+
+LOG_TWO_PI = math.log(2 * math.pi)
+TINY = 1e-300
+"""Keeps a division by a sum of weights finite when they are all zero."""
+
+
+def log_normal(z: Floats, spread: float = 1.0) -> Floats:
+    """The log density of N(0, spread² I) at each column."""
+    squares = np.einsum("...ij,...ij->...j", z, z)
+    return -0.5 * squares / spread**2 - z.shape[-2] * (LOG_TWO_PI / 2 + math.log(spread))
+
+
+def log_sum(logs: Floats, axis: int = 0) -> Floats:
+    """SciPy's `logsumexp`, whose checks cost ten times the sum at our sizes."""
+    peak = np.maximum(np.max(logs, axis, keepdims=True), -1 / TINY)
+    return np.log(np.exp(logs - peak).sum(axis)) + peak.squeeze(axis)
+
+
+def normalised(logs: Floats) -> Floats:
+    """Weights that sum to one, or zeros."""
+    weight = np.exp(logs - max(logs.max(), -1 / TINY))
+    return weight / (weight.sum() + TINY)
+
+
+def effective_size(weight: Floats) -> Any:
+    """Along the last axis."""
+    return weight.sum(-1) ** 2 / ((weight * weight).sum(-1) + TINY)
+
+
+def resample(weight: Floats, count: int, offset: float = 0.5) -> Any:
+    """Indices in proportion to `weight`, by systematic resampling."""
+    ends = np.cumsum(weight)
+    marks = (np.arange(count) + offset) / count * ends[-1]
+    return np.minimum(np.searchsorted(ends, marks, "right"), len(weight) - 1)

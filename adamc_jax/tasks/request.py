@@ -1,0 +1,168 @@
+"""A one-call task's arguments, checked, and the estimating stage that they ask for."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import arrays, checks
+from ..arrays import Tree
+from ..engine.controls import ControlVariates
+from ..engine.integrand import Integrand, Kind
+from ..engine.job import Stage, tail_buckets
+from ..engine.options import Control
+from ..engine.step import Estimator
+from ..engine.weighting import Weighting
+from ..errors import StorageError
+from ..families.base import Family
+from ..inputs.spaces import StandardSpace
+from ..methods import Fixed, Method
+from ..noise import root_key
+from ..results.result import Result
+from ..search.effort import power_below
+from ..tracing import Traced
+from .options import Options, read_control, read_controls
+from .plan import SMALLEST_BUDGET, Plan, make_plan
+from .run import MOST_EVALUATIONS, read_noise
+
+DEFAULT_BUDGET = 2**17
+OPEN_ENDED_BUDGET = 2**27
+"""The default when a tolerance or a time limit is to end the run."""
+
+
+class TaskOptions(Options, total=False):
+    """docs/api.md describes each."""
+
+    family: Family | str | None
+    method: Method | None
+    constraint: Tree
+    theta0: Tree
+    chains: int | None
+    batch: int | None
+    adapt: float | None
+    components: int | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    task: str
+    key: Any
+    integrand: Integrand
+    space: StandardSpace
+    controls: ControlVariates | None
+    control: Control
+    options: Mapping[str, Any]
+    budget: int
+    planned_for: int
+    """Less than the budget in a run that is being extended, which keeps its first plan."""
+    plan: Plan
+    saved: Result | None
+
+    @property
+    def noise(self) -> str:
+        return self.options.get("noise", "sobol")
+
+    def estimating(self, family: Family) -> Stage:
+        """Replicates of a fixed proposal."""
+        plan = self.plan
+        estimator = Estimator(
+            integrand=self.integrand,
+            family=family,
+            method=Fixed(),
+            constraint=None,
+            noise=read_noise(self.noise, family, plan.batch, continued=True),
+            weighting=Weighting(),
+            controls=self.controls and self.controls._with(learning=False),
+            batch=plan.batch,
+            covariance=bool(self.options.get("covariance", False)),
+        )
+        extended = self.budget > self.planned_for
+        steps = min(self.budget, 2**32) // plan.batch if extended else plan.steps
+        return Stage(estimator, plan.replicates, steps, tail_buckets(plan.replicates, plan.batch))
+
+    def choices(self, family: Family, method: str) -> dict[str, Any]:
+        return {
+            "family": type(family).__name__,
+            "method": method,
+            "noise": self.noise,
+            "chains": self.plan.replicates,
+            "batch": self.plan.batch,
+            "planned_for": self.planned_for,
+        }
+
+
+def read_request(
+    task: str,
+    name: str,
+    function: Any,
+    space: StandardSpace,
+    kind: Kind,
+    key: Any,
+    budget: int | None,
+    options: Mapping[str, Any],
+) -> Request:
+    control = read_control(options, TaskOptions, ("budget",))
+    if budget is None:
+        budget = OPEN_ENDED_BUDGET if control.may_stop_early else DEFAULT_BUDGET
+    budget = checks.count("budget", budget, low=SMALLEST_BUDGET, high=MOST_EVALUATIONS // 2**8)
+    traced = Traced(name, function, (space.point_shape(),), options.get("args", ()))
+    integrand = Integrand(name, traced, space, kind)
+    if task in ("probability", "evidence"):
+        _check_one_number(name, traced.returned, task)
+        integrand.layout = integrand.layout._replace(shapes=((),))
+
+    saved = None if arrays.is_traced((key, integrand)) else control.saved
+    planned_for = int(saved.choices.get("planned_for", budget)) if saved else budget
+    if planned_for > budget:
+        raise StorageError(
+            f"The checkpoint {control.checkpoint} was planned for budget={planned_for:,}: pass at "
+            "least that."
+        )
+    plan = make_plan(planned_for, space.dim, kind, options)
+    _check_noise(options.get("noise", "sobol"), plan)
+    if not plan.most:
+        _refuse_unused(options)
+    controls = read_controls(options, space.point_shape(), kind == "log")
+    return Request(
+        task,
+        root_key(key),
+        integrand,
+        space,
+        controls,
+        control,
+        options,
+        budget,
+        planned_for,
+        plan,
+        saved,
+    )
+
+
+def _check_noise(noise: str, plan: Plan) -> None:
+    if noise == "sobol" and plan.replicates < 2:
+        raise ValueError("Sobol points take their error bar from the chains: pass chains=8.")
+    if noise == "sobol" and plan.batch != power_below(plan.batch):
+        raise ValueError(f"With Sobol points batch must be a power of two, got {plan.batch}.")
+
+
+def _check_one_number(name: str, returned: Tree, task: str) -> None:
+    if getattr(returned, "shape", None) not in ((), (1,)):
+        shapes = jax.tree.map(np.shape, returned)
+        combine = "take their minimum or maximum" if task == "probability" else "sum them"
+        raise ValueError(f"{name} must return one number, got shape {shapes}: {combine}.")
+    if returned.dtype == bool:
+        raise TypeError(
+            f"{name} must return a number, not a boolean. For the event a > b, return b - a from "
+            "am.probability's g, or give the boolean to am.expectation."
+        )
+
+
+def _refuse_unused(options: Mapping[str, Any]) -> None:
+    names = ["method", "constraint", "components", "control_variates"]
+    names += ["family"] * (
+        isinstance(options.get("family"), str) and options["family"] != "nominal"
+    )
+    if unused := [name for name in names if options.get(name) is not None]:
+        raise ValueError(f"{', '.join(unused)} needs adaptation, so raise budget or adapt.")

@@ -1,0 +1,85 @@
+"""Going on from the checkpoint of a task with the default proposal, whichever release wrote it."""
+
+import dataclasses
+
+import numpy as np
+
+from .. import arrays
+from ..engine.job import Job, is_searching
+from ..families.warped_mixture import WarpedMixture, as_named
+from ..parts import fingerprint
+from ..results.result import Result
+from .request import Request
+from .run import read_noise
+
+
+def resumed(job: Job, request: Request) -> tuple[Job, Result | None]:
+    """The job with the saved run's proposal and sizes, and that run in today's terms."""
+    saved = request.saved
+    if saved is None or saved.choices["family"] != WarpedMixture.__name__:
+        return job, saved
+    recorded, position = dict(saved._description.identity), saved._position
+    if "adapt" not in recorded and saved.choices["method"] == "Search":
+        position = position._replace(stage=0)
+        if saved._position.stage == 0:
+            # Version 1 kept another search's memory, so this one starts again.
+            state = position.state._replace(memory=[])
+            position = position._replace(spent=0, state=state, notes={"searching": np.True_})
+    if not is_searching(position) and saved.theta is not None:
+        job = _with_saved_sizes(job, request, saved)
+        position = position._replace(
+            state=position.state._replace(theta=as_named(saved.theta)),
+            trace=position.trace and position.trace._replace(theta=as_named(position.trace.theta)),
+        )
+    if "adapt" not in recorded:
+        recorded = _from_version_1(recorded, job, request, saved)
+    description = saved._description._replace(identity=tuple(recorded.items()))
+    return job, dataclasses.replace(saved, _description=description, _position=position)
+
+
+def _with_saved_sizes(job: Job, request: Request, saved: Result) -> Job:
+    family, theta = WarpedMixture.fitting(arrays.take(saved.theta, 0))
+    plan, choices = request.plan, dict(saved._description.choices)
+    chains, batch = (request.options.get(name) or choices[name] for name in ("chains", "batch"))
+    chains, batch = int(chains), int(batch)
+    steps = max(plan.replicates * plan.steps * plan.batch // (chains * batch), 1)
+    if saved.stopped == "budget":
+        steps = int(saved._position.step)
+    plan = plan._replace(replicates=chains, batch=batch, steps=steps)
+    stage = dataclasses.replace(request, plan=plan).estimating(family)
+    return dataclasses.replace(job, theta0=theta, stages=(stage,), choices=choices)
+
+
+def _from_version_1(
+    recorded: dict[str, str], job: Job, request: Request, saved: Result
+) -> dict[str, str]:
+    """Its digests covered the search as a stage of its own. Each is replaced where it agrees.
+
+    `components` and `adapt` were digested with that search's sizes, so they cannot be compared.
+    """
+    estimator, options, searched = (
+        job.stages[0].estimator,
+        request.options,
+        saved.choices["method"] == "Search",
+    )
+    fresh = read_noise(request.noise, estimator.family, estimator.batch, continued=False)
+    stages = {
+        "noise": [fresh, estimator.noise],
+        "control_variates": [request.controls, estimator.controls],
+        "covariance": [estimator.covariance] * 2,
+    }
+    agrees = {
+        name: recorded.get(name) == fingerprint(both[not searched :])
+        for name, both in stages.items()
+    }
+    agrees |= {
+        "chains": options.get("chains") in (None, saved.choices["chains"]),
+        "batch": options.get("batch") in (None, saved.choices["batch"]),
+        "family": options.get("family")
+        in (None, saved.choices.get("proposal", options.get("family"))),
+        "theta0": options.get("theta0") is None,
+        "adapt": searched == (job.search is not None),
+        **dict.fromkeys(("method", "constraint", "warmup", "components"), True),
+    }
+    today = job.identity()
+    return recorded | {name: today[name] for name in agrees if agrees[name]}

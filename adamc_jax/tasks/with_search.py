@@ -1,0 +1,132 @@
+"""A task with the default proposal: the search finds it, and then replicates draw from it."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import arrays, checks
+from ..engine.compilation import CACHED_PROGRAMS
+from ..engine.integrand import Integrand
+from ..engine.job import Job
+from ..families.warped_mixture import Theta, WarpedMixture
+from ..parts import fingerprint
+from ..results.result import Result
+from ..search.brief import Brief
+from ..search.effort import differenced, make_effort, make_room
+from ..search.kinds import NAMES
+from ..search.outline import Search
+from ..tracing import shape_of
+from .options import last_theta
+from .request import Request
+
+OPEN_ENDED_SIZE = 2**18
+"""A run that may stop early sizes its search as for this budget. The search grows if it must."""
+
+
+def job_with_search(request: Request) -> Job:
+    wanted, components, earlier = _read_proposal(request)
+    room = make_room(_sized_for(request), request.space.dim, request.integrand.kind, components)
+    if earlier is None or request.plan.most:
+        theta = room.default_theta()
+    else:
+        room, theta = WarpedMixture.fitting(earlier)
+    search, choices = None, request.choices(room, "Fixed")
+    if request.plan.most:
+        brief = _brief(request, room, wanted, earlier)
+        search, choices = Search(brief), request.choices(room, "Search")
+        if room.reflections:
+            source = "differences" if differenced(brief.effort, room.dim) else "regression"
+            choices["directions"] = "autodiff" if brief.gradients else source
+    return Job(
+        request.task,
+        request.key,
+        theta,
+        (request.estimating(room),),
+        request.budget,
+        choices,
+        search=search,
+        settings=_settings(request, earlier),
+        labels=(("proposal", NAMES),),
+    )
+
+
+def _sized_for(request: Request) -> int:
+    """The budget of which the search is to have an eighth."""
+    if request.options.get("adapt"):
+        return 8 * request.plan.most
+    limit = OPEN_ENDED_SIZE if request.control.may_stop_early else request.planned_for
+    return min(request.planned_for, limit)
+
+
+def _brief(
+    request: Request, room: WarpedMixture, wanted: str | None, earlier: Theta | None
+) -> Brief:
+    plan, integrand = request.plan, request.integrand
+    leaves, structure = jax.tree.flatten(integrand)
+    gradients = _has_gradient(structure, shape_of(tuple(leaves)))
+    limits = plan.planned, plan.most, request.options.get("adapt") is not None
+    return Brief(
+        space=request.space,
+        returns=integrand.kind,
+        outputs=integrand.outputs,
+        controls=request.controls.means.size if request.controls else 0,
+        gradients=gradients,
+        effort=make_effort(_sized_for(request), room.dim, integrand.kind, gradients, *limits),
+        room=room,
+        wanted=wanted,
+        earlier=earlier,
+        sobol=request.noise == "sobol",
+        replicates=plan.replicates,
+        length=plan.steps * plan.batch,
+        dtype=arrays.real(),
+    )
+
+
+def _read_proposal(request: Request) -> tuple[str | None, int | None, Theta | None]:
+    """The kind that is wanted, the most components, and the proposal to start from."""
+    options = request.options
+    wanted, components, theta0 = (options.get(name) for name in ("family", "components", "theta0"))
+    if wanted is not None:
+        checks.choice("family", wanted, NAMES)
+        if options.get("method") is not None or options.get("constraint") is not None:
+            raise ValueError(f"family={wanted!r} has its own method: drop method and constraint.")
+    if request.controls and request.controls.score:
+        raise ValueError("Score control variates need an exponential family: also pass family=.")
+    if components is not None:
+        components = checks.count("components", components, high=2**16)
+    if theta0 is None:
+        return wanted, components, None
+    family = dict(theta0._description.choices)["family"] if isinstance(theta0, Result) else None
+    if family != WarpedMixture.__name__:
+        raise ValueError("theta0 must be a one-call task's result, unless family is given too.")
+    room, earlier = WarpedMixture.fitting(last_theta(theta0))
+    if room.dim != request.space.dim:
+        raise ValueError(f"theta0 has {room.dim} inputs, but this call has {request.space.dim}.")
+    if request.plan.most and arrays.is_traced(earlier):
+        raise ValueError(
+            "A search cannot start from a traced theta0: pass adapt=0, or drop theta0."
+        )
+    return wanted, components, earlier
+
+
+def _settings(request: Request, earlier: Theta | None) -> dict[str, str]:
+    """What the user asked of the search. The sizes that follow may change between releases."""
+    start = "traced" if arrays.is_traced(earlier) else fingerprint(jax.tree.leaves(earlier))
+    named = {name: str(request.options.get(name)) for name in ("family", "components", "adapt")}
+    return named | {"theta0": start}
+
+
+@functools.lru_cache(maxsize=CACHED_PROGRAMS)
+def _has_gradient(structure: Any, leaves: Any) -> bool:
+    def gradient(leaves: Any) -> Any:
+        integrand: Integrand = structure.unflatten(leaves)
+        origin = np.zeros(integrand.space.dim, arrays.real())  # type: ignore[attr-defined]
+        return jax.grad(lambda z: integrand.returned(z).sum())(origin)
+
+    try:
+        jax.eval_shape(gradient, leaves)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
