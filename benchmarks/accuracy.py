@@ -74,17 +74,18 @@ def efficiency_ratio(case, seeds, at_default):
     return min(costs) / own
 
 
-def against_peers(cases, seeds):
+def against_peers(cases, seeds, efficiency):
     rivals, gains, speeds, found = peers.PEERS[cases[0].task], [], [], []
-    header("Problem", "adamc_jax", *rivals, "Error ratio", "Efficiency ratio")
+    header("Problem", "adamc_jax", *rivals, "Error ratio", *["Efficiency ratio"] * efficiency)
     for case in cases:
         found.append(own := ours(case, seeds, case.budget))
         others = {name: theirs(peer, case, seeds, case.budget) for name, peer in rivals.items()}
         gains.append(min(other["error"] for other in others.values()) / own["error"])
-        speeds.append(efficiency_ratio(case, max(seeds * 3 // 10, 2), others))
+        if efficiency:
+            speeds.append(efficiency_ratio(case, max(seeds * 3 // 10, 2), others))
         cells = [cell(other, name != "Sobol") for name, other in others.items()]
-        row(case.name, cell(own), *cells, ratio(gains[-1]), ratio(speeds[-1]))
-    means = (ratio(geometric_mean(ratios)) for ratios in (gains, speeds))
+        row(case.name, cell(own), *cells, ratio(gains[-1]), *map(ratio, speeds[-1:]))
+    means = (ratio(geometric_mean(ratios)) for ratios in (gains, speeds) if ratios)
     row("Geometric mean", *[""] * (1 + len(rivals)), *means)
     return found
 
@@ -108,13 +109,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["integrals", "reliability", "models"])
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--efficiency", action="store_true", help="also 1 / (MSE * seconds)")
     flags = parser.parse_args()
     set_up()
     found = []
     for suite in flags.suites:
         cases = importlib.import_module(f"{__package__}.suites.{suite}").CASES
-        compare = against_peers if suite in ("integrals", "reliability") else alone
-        found += compare(cases, flags.seeds)
+        if suite in ("integrals", "reliability"):
+            found += against_peers(cases, flags.seeds, flags.efficiency)
+        else:
+            found += alone(cases, flags.seeds)
     covered, flagged = (np.mean([own[name] for own in found]) for name in ("covered", "flagged"))
     runs = len(found) * flags.seeds
     print(f"\nPooled over {runs} runs: {covered:.1%} covered, {flagged:.1%} flagged.")

@@ -69,9 +69,9 @@ def stretch_length(numbers_per_step: int) -> int:
 
 
 @functools.cache
-def _accepts(option: str, value: Any) -> bool:
+def _accepts(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.int32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.int32(0)).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
@@ -80,7 +80,9 @@ def _accepts(option: str, value: Any) -> bool:
 def compiler_options(hot: bool) -> dict[str, Any]:
     """Options for our own programs only. One that this XLA does not know is left out."""
     wanted = _OPTIONS if hot else _OPTIONS | _QUICK_TO_COMPILE
-    return {k: v for k, v in wanted.items() if _accepts(k, v)} if on_cpu() else {}
+    if not on_cpu():
+        return {}
+    return wanted if _accepts(*wanted.items()) else dict(filter(_accepts, wanted.items()))
 
 
 def memory() -> int | None:

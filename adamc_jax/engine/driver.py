@@ -58,9 +58,6 @@ class _Run:
 
     def finish(self) -> Result:
         job = self.job
-        answerer = None
-        if job.search and is_searching(self.position):
-            answerer = Answerer(job.search, job.stages[0].estimator)
         runners = {
             index: Runner(
                 stage.estimator,
@@ -72,6 +69,9 @@ class _Run:
             for index, stage in enumerate(job.stages)
             if index >= self.position.stage
         }
+        answerer = None
+        if job.search and is_searching(self.position):
+            answerer = Answerer(job.search, job.stages[0].estimator)
         # A search can run while the estimate compiles, unless the clock must leave that out.
         if answerer is None or self.control.time_limit:
             for program in filter(None, (answerer, *runners.values())):
@@ -100,7 +100,7 @@ class _Run:
 
     def _search(self, answerer: Answerer) -> str | None:
         """Answer the search's questions until it has a proposal, or there is a reason to stop."""
-        job, searching = self.job, True
+        job, searching = self.job, 1.0
         assert job.search
         session = Session(job.search, job.search_key, self.position.state.memory)
         pause = 0.0

@@ -85,6 +85,6 @@ def answer(gradients: bool, inputs: tuple[Estimator, Array, Array]) -> Answer:
     def one(z: Array) -> Answer:
         slope, seen = jax.grad(score, has_aux=True)(z) if gradients else (z[:0], score(z)[1])
         terms = controls.centred(space, z) if controls else z[:0]
-        return Answer(*seen, terms, slope)
+        return Answer(seen[0], seen[1], terms, slope)
 
     return vectorize(one, points)

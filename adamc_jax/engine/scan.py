@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import arrays
+from ..backend.fusion import once
 from ..backend.lanes import vectorize
 from ..noise import Draws
 from ..noise.threefry import Words, threefry
@@ -98,7 +99,9 @@ def _run_steps(
 
     first = (state.theta, state.memory, arrays.take(draws, 0), n[0])
     if len(n) == 1:
+        # Or each of the running sums would compute the weights again.
         theta, memory, samples = one_step(*first)
+        samples = once(lambda: samples, length)
         return state._replace(theta=theta, memory=memory), arrays.take(samples, None)
 
     # Through jit, the step is traced once for both its shapes and the loop's body.

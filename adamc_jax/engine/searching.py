@@ -109,7 +109,7 @@ def search_in_program(searcher: Searcher, estimator: Estimator, key: Any) -> Any
     """`_Callbacks.close` of a search that alternates with the function in a `while_loop`."""
     blank, function = _blank_question(searcher, estimator), _function_only(estimator)
     host, function = _Callbacks(searcher, blank), lax.stop_gradient(function)
-    reply = jax.jit(lambda *question: answer(searcher.gradients, (function, *question)))
+    reply = jax.jit(lambda z, units: answer(searcher.gradients, (function, z, units)))
 
     def turn(carry: Any) -> Any:
         handle, done, told = carry

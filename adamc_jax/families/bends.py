@@ -8,6 +8,7 @@ fitted to. A bend can be undone in closed form, and so can any sequence of them.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .. import arrays
@@ -30,21 +31,17 @@ class Bends(NamedTuple):
     """(bends, 2, TERMS): of the shift, and of the log scale."""
 
 
-def terms(t: Any, xp: Any) -> list[Any]:
-    t = xp.clip(t, -REACH, REACH)
-    return [xp.ones_like(t), t, *(xp.sqrt((t - knot) ** 2 + 1) for knot in KNOTS)]
-
-
-def evaluate(coefficients: Any, t: Any, xp: Any) -> Any:
-    """The shift and the log scale at each t."""
-    if xp is not jnp:
-        return coefficients @ xp.array(terms(t, xp))
-    return sum(coefficients[:, i, None] * term[None] for i, term in enumerate(terms(t, xp)))
+def terms(t: Any, xp: Any) -> Any:
+    """(TERMS, points), in JAX or in NumPy. It is one expression, so XLA makes one kernel of it."""
+    t, row = xp.clip(t, -REACH, REACH)[None], np.arange(TERMS)[:, None]
+    rounded = xp.sqrt((t - (row - 2 + KNOTS[0]).astype(t.dtype)) ** 2 + 1)
+    return xp.where(row > 1, rounded, xp.where(row == 1, t, 1))
 
 
 def _at(bends: Bends, index: Array, x: Array) -> tuple[Array, Array, Array]:
     links, grid, coefficients = arrays.row(bends[1:], index)
-    shift, log_scale = evaluate(coefficients, (arrays.row(x, links[1]) - grid[0]) / grid[1], jnp)
+    t = (arrays.row(x, links[1]) - grid[0]) / grid[1]
+    shift, log_scale = arrays.matmul(coefficients, terms(t, jnp))
     return links[0], shift, log_scale
 
 

@@ -74,7 +74,7 @@ def as_named(value: Tree) -> Theta:
         heights = theta.warps[0]
         even = np.broadcast_to(np.arange(warps.KNOTS, dtype=heights.dtype), heights.shape)
         theta = theta._replace(
-            warps=(*theta.warps, even), radius=np.full_like(theta.spread, np.inf)
+            warps=Warp(heights, theta.warps[1], even), radius=np.full_like(theta.spread, np.inf)
         )
     return theta._replace(
         warps=Warp(*theta.warps),
@@ -171,12 +171,13 @@ class WarpedMixture(Family):
         picked = jnp.sum(ends[:, None] <= picker[None], 0, dtype=np.int32)
         row = jnp.minimum(picked, theta.count - 1)
 
-        by_axis = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), (theta.warps, theta.warped))
-
         def warp_axis(axis: Array, y: Array) -> Array:
-            tables, is_warped, own, plain = arrays.row((*by_axis, uniform, y), axis)
-            warped = warps.quantile(tables, row, own)
-            return arrays.with_row(y, axis, jnp.where(is_warped[row], warped, plain))
+            own, plain = arrays.row((uniform, y), axis)
+            table = row * self.lead + axis
+            warped = theta.warped.ravel().at[table].get(mode="promise_in_bounds")
+            return arrays.with_row(
+                y, axis, jnp.where(warped, warps.quantile(theta.warps, table, own), plain)
+            )
 
         y = lax.fori_loop(0, _axes_in_use(theta.warped.any(0)), warp_axis, normal[: self.lead])
 
@@ -248,10 +249,12 @@ def _component_log_density(theta: Theta, k: Array, lead: Array) -> Array:
     mean, inverse = arrays.row((theta.mean, theta.inverse_frame), k)
     y = sums.times_columns(inverse, lead - mean[:, None])
     log_shares = jnp.log(theta.shares) - theta.log_determinant
-    tables, warped, log_share = arrays.row((theta.warps, theta.warped, log_shares), k)
+    warped, log_share = arrays.row((theta.warped, log_shares), k)
 
     def warp_axis(axis: Array, total: Array) -> Array:
-        logs = warps.log_density(*arrays.row((tables, y), axis)) + LOG_TWO_PI / 2
+        logs = (
+            warps.log_density(theta.warps, k * len(y) + axis, arrays.row(y, axis)) + LOG_TWO_PI / 2
+        )
         return total + jnp.where(arrays.row(warped, axis), logs, 0)
 
     plain = _normal_log_density(jnp.where(warped[:, None], 0, y)) + log_share - stretch

@@ -26,10 +26,10 @@ class Warp(NamedTuple):
     knots: Any
 
 
-def log_density(warp: Warp, y: Array) -> Array:
-    """For one warp and many y."""
-    position = (y + EDGE) / SPACING
-    knot = _last_below(warp.knots, jnp.zeros(y.shape, jnp.int32), position)
+def log_density(warps: Warp, row: Array, y: Array) -> Array:
+    """Many y under one row of `warps`, whose leading axes count as one."""
+    warp, position = Warp(*(table.ravel() for table in warps)), (y + EDGE) / SPACING
+    knot = _last_below(warp.knots, jnp.broadcast_to(row * KNOTS, y.shape), position)
     offset = position - _look_up(warp.knots, knot)
     height, slope = _line(warp, knot, offset < 0)
     return height + slope * offset - math.log(SPACING)

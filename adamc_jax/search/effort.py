@@ -29,7 +29,8 @@ def power_below(x: float) -> int:
 def batch_for(budget: int, dim: int, kind: str) -> int:
     """1,024 at the default budget. An event or a posterior needs more in many dimensions."""
     size = power_below(min(budget**0.66 / 1.9, 4 * math.sqrt(budget)))
-    return max(size * (2 if kind != "value" and dim > LARGEST_PLAIN else 1), 64)
+    sharp = kind != "value" and dim > LARGEST_PLAIN
+    return max(size, min(2 * size, 4096) * sharp, 64)
 
 
 def make_effort(
@@ -37,9 +38,11 @@ def make_effort(
 ) -> Effort:
     """`budget` is the one to size the search for."""
     batch = batch_for(budget, dim, kind)
-    # A particle without gradients is cheaper to move, and has no climbs to back it up.
+    # A particle without gradients is cheaper to move, and has fewer climbs to back it up.
     smooth = gradients and kind != "event"
-    particles = max(batch_for(budget, 1, kind) // (8 if smooth else 4), 32)
+    particles = max(
+        batch_for(budget, 1, kind) // (8 if smooth else 4 if kind == "event" else 2), 32
+    )
     width = particles // 2 if gradients else max(batch // 4, 16)
     return Effort(batch, max(particles, width), width, planned, most, exact)
 

@@ -14,7 +14,8 @@ from .proposal import Component, Defence, Proposal
 from .sample import LARGEST_LOG_RATIO, Sample
 from .weighted import Floats, log_normal
 
-WARP_ROUNDS = 5
+WARP_ROUNDS = {"value": 6, "log": 4, "event": 3}
+"""A smooth integrand repays more of them. At an edge they would only fit noise."""
 SLOTS = 64
 """Shares are multiples of one over this, or over a larger power of two if there are many, so that
 each component gets whole Sobol nets."""
@@ -54,7 +55,7 @@ def finish(kind: Kind, proposal: Proposal, ground: Ground) -> Entry:
         variance = sample.variance(proposal.log_density(sample.points.z))
         return Entry(kind, dataclasses.replace(proposal, defence=Defence(radius=radius)), variance)
     proposal, log_q = _with_wider_copy(
-        fit_warps(proposal, sample, WARP_ROUNDS), sample, ground.room
+        fit_warps(proposal, sample, WARP_ROUNDS[ground.target.kind]), sample, ground.room
     )
     variance, spread = sample.variance(log_q), defensive_spread(sample)
     slots = max(_best_defence(sample, log_q, spread), min(round(SURE / sample.ess), MOST_SLOTS))

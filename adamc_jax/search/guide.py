@@ -18,7 +18,7 @@ from .weighted import Floats, log_normal, log_sum
 
 WIDER, OTHERS, DEFENCE = 0.25, 0.25, 0.125
 """The shares of the leader's wider copy, of its rivals and the modes, and of the defence. The
-leader has the rest."""
+leader has the rest. An event's defence is doubled, since it can hit regions that no level led to."""
 WIDEST = 1 / 3
 """The smallest power to which a wider copy raises an axis's density."""
 
@@ -43,10 +43,12 @@ class Guide(NamedTuple):
         return log_sum(logs + np.log(np.divide(self.counts, sum(self.counts)))[:, None]), logs[:-1]
 
 
-def make_guide(leader: Proposal, others: Sequence[Proposal], spread: float, size: int) -> Guide:
+def make_guide(
+    leader: Proposal, others: Sequence[Proposal], spread: float, size: int, event: bool
+) -> Guide:
     """Its parts are the leader, the others in order, and the wider copy."""
     counts = [max(int(size * OTHERS / len(others)), 1) for _ in others]
-    counts += [int(size * WIDER), int(size * DEFENCE)]
+    counts += [int(size * WIDER), int(size * DEFENCE * (1 + event))]
     return Guide([leader, *others, wider(leader)], [size - sum(counts), *counts], spread)
 
 

@@ -21,7 +21,7 @@ from .proposal import Axes, Proposal
 from .roster import CLOSE, Roster
 from .sample import Pool, Sample, bridge, of_particles
 from .target import Asking, Points, Target, join
-from .weighted import log_normal
+from .weighted import Floats, log_normal
 
 FAR = 1.0
 """Above this divergence, in nats, the particles carry the fit, so they move in every round."""
@@ -31,6 +31,8 @@ PATIENCE = 5
 """Idle rounds before giving up. One is enough once the fit is `INFORMED`, and within reach."""
 INFORMED = 40
 """In effective points for each fitted axis."""
+STRAYS, ASTRAY = 4, 5.0
+"""The draws that the leader underrates most are followed up, if that is by so many nats."""
 GROWTH = 4
 """The most batches in one round."""
 WARP_ROUNDS = 2
@@ -58,6 +60,7 @@ class Learner:
         self._regressed: Points | None = None
         self._hinted: list[Mode] = []
         """Modes that the guide draws from, until the fit is close."""
+        self._strays: list[Mode] = []
         self._unseeded: list[Mode] = []
         """Those that the mixture has yet to be offered."""
 
@@ -78,9 +81,11 @@ class Learner:
         return np.median(self.target.log_density(particles) - self.leader.log_density(particles.z))
 
     @property
-    def regions(self) -> int:
-        """How many separate ones the leader serves."""
-        return len(self.ground.regions) if len(self.leader.components) > 1 else 1
+    def region_shares(self) -> Floats:
+        """Of the mass, in each separate region that the leader serves."""
+        if len(self.leader.components) == 1:
+            return np.ones(1)
+        return self.ground.regions @ self.ground.sample.weight
 
     def take_in(self, party: Party) -> Asking[None]:
         """Go on with this party's particles. The first party's also give the first fit."""
@@ -119,11 +124,13 @@ class Learner:
             size = min(size * (2 if idle else 1), GROWTH * batch, affordable // batch * batch)
 
     def gather(self, count: int) -> Asking[None]:
-        """Spend `count` evaluations on rounds that double, for the last fit."""
-        target, limit, size = self.target, self.target.spent + count, self.effort.batch
+        """Spend `count` evaluations on large rounds, for the last fit."""
+        target, limit, size = self.target, self.target.spent + count, GROWTH * self.effort.batch
         while (left := self._draws_from(limit - target.spent)) >= target.width:
-            size = min(2 * size, GROWTH * self.effort.batch)
-            yield from self._round(size if left > 3 * size // 2 else target.whole_calls(left))
+            last = left <= 3 * size // 2
+            yield from self._round(target.whole_calls(left) if last else size)
+            if last and not self.effort.exact:
+                return
 
     def _draws_from(self, evaluations: int) -> int:
         return evaluations // 3 if self.divergence > FAR else evaluations
@@ -136,8 +143,8 @@ class Learner:
             if self.divergence > FAR:
                 yield from self._move_particles(min(size, (target.left - size) // 2))
         worth, (leader, *others) = self._particles.size, self.fits.values()
-        others += [at_modes(self._hinted)] if self._hinted else []
-        guide = make_guide(leader, others, defensive_spread(self.ground.sample), size)
+        others += [at_modes(modes) for modes in (self._hinted, self._strays) if modes]
+        guide = make_guide(leader, others, defensive_spread(self.ground.sample), size, target.event)
         z = guide.draw(self.rng)
         answer = yield from target.ask(z)
         drawn = target.points(z, answer)
@@ -151,6 +158,9 @@ class Learner:
             kind: self.fits[kind] for kind in sorted(divergences, key=divergences.__getitem__)
         }
         self._hinted = self._hinted if self.divergence > CLOSE else []
+        self._strays = self._far_out(
+            z, (batch.log_density - each[np.argmin(list(divergences.values()))])[:size]
+        )
         log_weight = batch.log_density - log_q
         log_weight = np.append(log_weight[:size], log_weight[-worth:])
         self._particles = self._settled = swap(self._particles, drawn, log_weight, self.rng)
@@ -158,6 +168,15 @@ class Learner:
         self._pool.add(batch, related=self.divergence > FAR)
         sample = self._pool.sample()
         self._stand_on(sample, *self._turned(self._seeded(sample.log_mass), drawn))
+
+    def _far_out(self, z: Floats, log_ratio: Floats) -> list[Mode]:
+        """One lucky draw cannot earn a component, but it can show the next guide where to look."""
+        worst = np.argsort(-np.nan_to_num(log_ratio))[:STRAYS]
+        if self.room.lead < self.room.dim:
+            return []
+        metric = self._move.metric
+        frame = metric.frame if metric.full else np.eye(self.room.dim)
+        return [Mode(z[:, i], frame, 0.0) for i in worst if log_ratio[i] > ASTRAY]
 
     def _move_particles(self, trials: int) -> Asking[None]:
         """By about `trials` moves that follow the leader, and half as many that ignore it."""

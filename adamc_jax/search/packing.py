@@ -45,12 +45,13 @@ def unpack(theta: Theta) -> Proposal:
 
     components = []
     for k in range(int(theta.count)):
-        axes, bends = np.flatnonzero(theta.warped[k]), ()
+        axes = np.flatnonzero(theta.warped[k])
+        bends: tuple[Bend, ...] = ()
         heights = real(theta.warps.log_heights[k])[axes]
         warps = Warps.from_heights(axes, real(theta.warps.knots[k])[axes] * SPACING - EDGE, heights)
         if (table := theta.bends) is not None:
             bends = tuple(
-                Bend(*table.links[i].tolist(), *table.grid[i].tolist(), real(table.coefficients[i]))
+                Bend._make([*table.links[i], *real(table.grid[i]), real(table.coefficients[i])])
                 for i in range(table.ends[k], table.ends[k + 1])
             )
         components.append(Component(real(theta.mean[k]), real(theta.frame[k]), warps, bends))

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from ..families import bends as splines
 from ..families import warps as tables
 from ..families.warped_mixture import effective_log_density
-from .weighted import Floats, log_normal, log_sum
+from .weighted import Floats, columns, log_normal, log_sum
 
 
 class Axes(NamedTuple):
@@ -83,7 +83,7 @@ class Bend(NamedTuple):
     """(2, terms): of the shift and of the log scale."""
 
     def at(self, parent: Floats) -> Floats:
-        return splines.evaluate(self.coefficients, (parent - self.centre) / self.spacing, np)
+        return self.coefficients @ splines.terms((parent - self.centre) / self.spacing, np)
 
 
 def straighten(bends: tuple[Bend, ...], x: Floats) -> tuple[Floats, Floats]:
@@ -199,7 +199,7 @@ class Proposal:
         x = np.empty(uniform.shape)
         for k, component in enumerate(self.components):
             own = np.flatnonzero(picked == k)
-            x[:lead, own] = component.place(component.latent_quantile(uniform[:lead, own]))
+            x[:lead, own] = component.place(component.latent_quantile(columns(uniform[:lead], own)))
         x[lead:] = self.rest_mean[:, None] + self.rest_scale[:, None] * ndtri(uniform[lead:])
         defends = picked == len(ends)
         x[:, defends] = self.defence.spread * ndtri(uniform[:, defends])

@@ -43,8 +43,10 @@ class Sample(NamedTuple):
         return 1 / self.noise.sum()
 
     def take(self, index: Floats) -> "Sample":
-        fields = (field[index] for field in self[1:-1])
-        return Sample(self.points.take(index), *fields, self.log_mass)  # type: ignore[call-arg]
+        weight, log_density, log_measure, noise = (field[index] for field in self[1:-1])
+        return Sample(
+            self.points.take(index), weight, log_density, log_measure, noise, self.log_mass
+        )
 
     def reweighted(self, factor: Floats) -> "Sample":
         """For fits that use only the weights."""
@@ -148,8 +150,9 @@ def _pooled(samples: Sequence[Sample]) -> Sample:
         )
         for share, sample in zip(log_shares, samples, strict=True)
     ]
-    fields = map(np.concatenate, zip(*parts, strict=True))
-    return Sample(join([sample.points for sample in samples]), *fields, log_mass)  # type: ignore[call-arg]
+    weight, log_density, log_measure, noise = map(np.concatenate, zip(*parts, strict=True))
+    points = join([sample.points for sample in samples])
+    return Sample(points, weight, log_density, log_measure, noise, log_mass)
 
 
 class Pool:

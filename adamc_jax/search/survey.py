@@ -18,6 +18,7 @@ from .learner import FAR, Learner
 from .proposal import Proposal
 from .race import race
 from .target import Asking, Points, Target
+from .weighted import TINY
 
 EXPLORING, MEASURING, REFINING, CHECKING = 0.3, 0.2, 0.6, 0.5
 """The most that each step aims to spend, as a share of what the search has left."""
@@ -27,6 +28,10 @@ GATHERED = (3, 12)
 """The batches for the last fit: at least, and at most however many the plan has left over."""
 CROWD = 8
 """Explorers for each known region. A like region then escapes them all once in 3,000 times."""
+SURPRISE = 0.3
+"""In nats."""
+RAREST = 3
+"""The check allows for regions that are this many times lighter than the average known one."""
 ALARMING = math.log(400)
 """A new peak that stands this far above the proposal calls for a repair. The guide's draws will
 find a lower one by themselves."""
@@ -35,7 +40,7 @@ find a lower one by themselves."""
 class Survey:
     def __init__(self, brief: Brief, rng: np.random.Generator) -> None:
         self.brief, self.effort, self.rng = brief, brief.effort, rng
-        sizes = {"width": self.effort.width, "most": self.effort.most}
+        sizes = {"width": self.effort.width, "most": self.effort.most, "dtype": brief.dtype}
         self.target = Target(
             brief.returns, brief.room.dim, brief.outputs, gradients=brief.gradients, **sizes
         )
@@ -70,33 +75,34 @@ class Survey:
             yield from self._chart(party)
         kept = LAPS * self.effort.batch + self._party_cost
         yield from self.learner.refine(int(REFINING * max(target.left - kept, target.left / 3)))
-        # Until a fresh party says otherwise, this one vouches for half its number.
-        self.unchecked |= party.strength < 2 * self._explorers_needed()
+        self.unchecked |= party.strength < CROWD * self._regions()[0]
 
     def check(self) -> Asking[Party | None]:
-        """A fresh party, if it finds mass that the fit misses and there is enough left to mend it."""
-        target, learner, needed = self.target, self.learner, self._explorers_needed()
-        if self.unfinished or target.left < self._party_cost // 2 + self.effort.batch:
-            return None
+        """A fresh party, if it finds mass that the fit misses and there is enough left to mend it.
+
+        Parties go out until they have been strong enough to find one more region like the others.
+        """
+        target, learner, strength = self.target, self.learner, 0
+        regions, rarest = self._regions()
         known = self.atlas.covering(learner.leader, learner.log_mass, self.brief.room.components)
-        self._explorers = max(self._explorers, target.whole_calls(needed + target.width - 1))
-        party = yield from self._send_party(CHECKING)
-        if party is None or not party.arrived:
-            return None
-        self.witnesses, self.unchecked = party.settled, party.strength < needed
-        charted = len(self.atlas.modes)
-        yield from self._chart(party)
-        peaks = self.atlas.uncovered(known, learner.log_mass, ALARMING, charted)
-        table = mass_by_weight(target, party.settled, known, learner.log_mass)
-        samples = self.brief.replicates * self.brief.length
-        missed = share_unseen(table, samples)
-        # Less than the error of a fair estimate is not worth mending.
-        missed *= missed > samples**-0.5
-        if not (missed or peaks) or target.left < GATHERED[0] * self.effort.batch:
-            return None
-        self.unchecked |= bool(peaks or missed > LARGEST_MISS)
-        self._explorers *= 2 if peaks else 1
-        return party
+        while not self.unfinished and target.left >= self._party_cost // 2 + self.effort.batch:
+            self._explorers = max(
+                self._explorers, target.whole_calls(2 * (CROWD * rarest - strength))
+            )
+            party = yield from self._send_party(CHECKING)
+            if party is None or not party.arrived:
+                break
+            charted, strength = len(self.atlas.modes), strength + party.strength
+            yield from self._chart(party)
+            peaks = self.atlas.uncovered(known, learner.log_mass, ALARMING, charted)
+            party, missed = yield from self._cross_examine(party, known)
+            self.witnesses, self.unchecked = party.settled, strength < CROWD * regions
+            if (missed or peaks) and target.left >= GATHERED[0] * self.effort.batch:
+                self.unchecked |= bool(peaks or missed > LARGEST_MISS)
+                return party
+            if strength >= CROWD * rarest:
+                break
+        return None
 
     def gather(self) -> Asking[None]:
         """Spend what the plan has left. A search that has overrun it gathers a little anyway."""
@@ -107,7 +113,17 @@ class Survey:
             count = max(self._party_cost // 2, fewest * effort.batch)
         elif not effort.exact:
             count = min(count, most * effort.batch)
+        before = self.learner.divergence
         yield from self.learner.gather(min(count, max(target.left - racing, target.left // 2)))
+        # So many draws can turn up a region of their own, which then needs more than one fit.
+        spare = target.left - racing
+        if (
+            self.learner.divergence > before + SURPRISE
+            and spare > 2 * fewest * effort.batch
+            and not effort.exact
+        ):
+            yield from self.learner.refine(min(spare // 4, most * effort.batch))
+            yield from self.learner.gather(fewest * effort.batch)
 
     def choose(self) -> Asking[None]:
         target, effort, entries = self.target, self.effort, self._entries()
@@ -161,9 +177,27 @@ class Survey:
         yield from self.atlas.chart(self.target, party, learner.leader, learner.log_mass, allowance)
         learner.add_modes(self.atlas.uncovered(learner.leader, learner.log_mass, first=charted))
 
-    def _explorers_needed(self) -> int:
-        regions = self.learner.regions
-        return CROWD * regions if regions > 1 else 0
+    def _missed(self, witnesses: Points, proposal: Proposal) -> float:
+        """Less than the error of a fair estimate is not worth mending, and counts as none."""
+        samples = self.brief.replicates * self.brief.length
+        table = mass_by_weight(self.target, witnesses, proposal, self.learner.log_mass)
+        missed = share_unseen(table, samples)
+        return missed if missed > samples**-0.5 else 0.0
+
+    def _cross_examine(self, party: Party, proposal: Proposal) -> Asking[tuple[Party, float]]:
+        """Particles that lag behind their level look like missed mass, until they catch up."""
+        limit = self.target.spent + min(self._party_cost // 3, self.target.left // 4)
+        missed = self._missed(party.settled, proposal)
+        while missed > LARGEST_MISS and self.target.spent + party.sweep_cost <= limit:
+            party = yield from party.swept()
+            missed = self._missed(party.settled, proposal)
+        return party, missed
+
+    def _regions(self) -> tuple[int, float]:
+        """Their number, and one over the lightest one's share. Zeros if there is only one."""
+        shares = self.learner.region_shares
+        count = len(shares) * (len(shares) > 1)
+        return count, min(1 / (shares.min() + TINY), RAREST * count)
 
     def _entries(self) -> list[Entry]:
         ground, room = self.learner.ground, self.brief.room

@@ -14,7 +14,7 @@ from scipy.special import chdtri
 
 from ..engine.questions import Answer, NotFinite, Question
 from ..weights import Weights
-from .weighted import Floats, log_normal, log_sum
+from .weighted import Floats, columns, log_normal, log_sum
 
 REMOTE = 1e-12
 """A function may overflow where the nominal distribution goes only this often, if no mass is there."""
@@ -41,7 +41,7 @@ class Points(NamedTuple):
         return len(self.score)
 
     def take(self, index: Any) -> "Points":
-        return Points(*(field[..., index] for field in self))
+        return Points(*(columns(field, index) for field in self))
 
     def where(self, kept: Any, other: "Points") -> "Points":
         return Points(*(np.where(kept, a, b) for a, b in zip(self, other, strict=True)))
@@ -55,13 +55,22 @@ class Target:
     """`width` is the number of points in one call of the function, and `most` the allowance."""
 
     def __init__(
-        self, kind: str, dim: int, outputs: int = 1, *, gradients: bool, width: int, most: int
+        self,
+        kind: str,
+        dim: int,
+        outputs: int = 1,
+        *,
+        gradients: bool,
+        width: int,
+        most: int,
+        dtype: Any = float,
     ) -> None:
         self.kind, self.dim, self.gradients = kind, dim, gradients
         self.width, self.most, self.spent = width, most, 0
         self.event = kind == "event"
         self.first_level, self.final_level = (-np.inf, 0.0) if self.event else (0.0, 1.0)
         self.radius = math.sqrt(chdtri(dim, REMOTE))
+        self.nudge = np.finfo(dtype).eps ** 0.45
         self.log_units = np.zeros(outputs)
         """Each output counts relative to its own size."""
         self.latest: Weights | None = None
@@ -103,6 +112,21 @@ class Target:
     def evaluate(self, z: Floats, *, strict: bool = True) -> Asking[Points]:
         return self.points(z, (yield from self.ask(z, strict=strict)))
 
+    @property
+    def slope_cost(self) -> int:
+        """The evaluations that one point of `sloped` takes."""
+        return 1 if self.gradients else self.dim + 1
+
+    def sloped(self, z: Floats) -> Asking[Points]:
+        """Points on a trajectory, with slopes by finite differences if there is no gradient."""
+        if self.gradients:
+            return (yield from self.evaluate(z, strict=False))
+        around = z[:, None] + self.nudge * np.eye(self.dim, self.dim + 1)[:, :, None]
+        found = yield from self.evaluate(around.reshape(self.dim, -1), strict=False)
+        scores = found.score.reshape(self.dim + 1, -1)
+        slope = (scores[:-1] - scores[-1]) / self.nudge
+        return Points(z, scores[-1], np.where(np.isfinite(slope), slope, 0))
+
     def weights(self, answer: Answer, log_ratio: Floats) -> Weights:
         """Importance weights, given the log of the nominal density over the proposal's."""
         returned, log_factor = answer.returned, (answer.log_volume + log_ratio)[None]
@@ -110,7 +134,7 @@ class Target:
             live = returned > -np.inf
             return Weights(1.0 * live, log_factor + np.where(live, returned, 0))
         value = 1.0 * (returned <= 0) if self.event else returned
-        return Weights(value, np.broadcast_to(log_factor, value.shape))
+        return Weights(value, log_factor.repeat(len(value), 0))
 
     def log_sizes(self, answer: Answer) -> Floats:
         """The log of each output's size, against the nominal density."""

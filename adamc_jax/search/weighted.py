@@ -25,6 +25,11 @@ def log_sum(logs: Floats, axis: int = 0) -> Floats:
     return np.log(np.exp(logs - peak).sum(axis)) + peak.squeeze(axis)
 
 
+def columns(array: Floats, index: Any) -> Floats:
+    """`array[..., index]`, but laid out by rows, which makes later arithmetic twice as fast."""
+    return array.take(np.arange(array.shape[-1])[index], -1)
+
+
 def normalised(logs: Floats) -> Floats:
     """Weights that sum to one, or zeros."""
     weight = np.exp(logs - max(logs.max(), -1 / TINY))

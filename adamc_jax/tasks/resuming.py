@@ -1,6 +1,7 @@
 """Going on from the checkpoint of a task with the default proposal, whichever release wrote it."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def _from_version_1(
         saved.choices["method"] == "Search",
     )
     fresh = read_noise(request.noise, estimator.family, estimator.batch, continued=False)
-    stages = {
+    stages: dict[str, list[Any]] = {
         "noise": [fresh, estimator.noise],
         "control_variates": [request.controls, estimator.controls],
         "covariance": [estimator.covariance] * 2,

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 import adamc_jax as am
 
@@ -18,6 +19,7 @@ class Case:
     truth: float
     """The log of it, for evidence."""
     budget: int = 2**17
+    truth_error: float = 0.0
 
     def solve(self, key, **options):
         options.setdefault("budget", self.budget)
@@ -33,3 +35,10 @@ class Case:
     def covered(self, result):
         low, high = result.log_interval() if self.task == "evidence" else result.interval()
         return low <= self.truth <= high
+
+
+def shuffled(name, task, function, inputs, truth, truth_error=0.0):
+    """A case for a function in `jax.numpy`, with its inputs out of their natural order."""
+    order = np.random.default_rng(len(inputs)).permutation(len(inputs))
+    restored = lambda xp, x: function(x[np.argsort(order)])
+    return Case(name, task, restored, [inputs[i] for i in order], truth, 2**20, truth_error)

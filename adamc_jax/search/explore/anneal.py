@@ -47,7 +47,8 @@ def anneal(
     target, aim = move.target, move.target.spent + allowance
     limit = target.spent + min(int(GRACE * allowance), target.left * 3 // 4)
     usual = kept = KEPT_IN_EVENT if target.event else KEPT
-    levels, stages, stalled = [target.first_level], [], 0
+    levels, stalled = [target.first_level], 0
+    stages: list[Points] = []
     log_weight = log_weight + target.log_factor(particles.score, levels[0])
     while True:
         level = next_level(target, particles.score, log_weight, levels[-1], kept, count)

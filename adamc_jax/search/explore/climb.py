@@ -1,10 +1,11 @@
 """Optimisation from many starts, which finds peaks too narrow for any particle to land on."""
 
 import collections
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..target import Asking, Points, Target
+from ..target import Asking, Points, Target, join
 from ..weighted import TINY, Floats
 from .moves import Metric
 
@@ -13,24 +14,63 @@ MEMORY = 8
 LEVEL_GROUND = 0.01
 """In nats. A climb is over once `LOOK_BACK` trials in a row have gained less than this."""
 LOOK_BACK = 4
+CANDIDATES = 16
+"""For each start."""
 STRAGGLERS = 0.125
-"""The share of a call below which the climbs that are still going are given up."""
+"""The share of the starts below which the climbs that are still going are given up."""
+
+
+def choose_starts(
+    target: Target,
+    early: Points,
+    particles: Points,
+    metric: Metric,
+    count: int,
+    rng: np.random.Generator,
+) -> Asking[Points]:
+    """Half are the early points whose gradients point least towards any particle, since those lead
+    to peaks that the particles have lost. The others are chosen by chance."""
+    early = early.take(early.score > -np.inf)
+    early = early.take(rng.permutation(early.size)[: CANDIDATES * count])
+    particles = particles.take(rng.permutation(particles.size)[:count])
+    if not target.gradients:
+        early = yield from target.sloped(early.z[:, : len(early.score) // 2])
+        particles = yield from target.sloped(particles.z)
+    uphill, here = metric.transposed(target.gradient(early)), metric.solve(early.z)
+    there = metric.solve(particles.z)
+    squares = _dot(there, there)[:, None] - 2 * there.T @ here + _dot(here, here)
+    cosines = (there.T @ uphill - _dot(here, uphill)) / np.sqrt(
+        squares * _dot(uphill, uphill) + TINY
+    )
+    astray = np.argsort(cosines.max(0))[: count // 2]
+    others = join(
+        [
+            early.take(np.delete(np.arange(early.size), astray)[:count]),
+            particles.take(slice(count // 2)),
+        ]
+    )
+    return join(
+        [early.take(astray), others.take(rng.permutation(others.size)[: count - len(astray)])]
+    )
 
 
 def climb(target: Target, starts: Points, metric: Metric, allowance: int) -> Asking[Points]:
     """The tops that are reached from `starts`, by L-BFGS on all of them at once."""
     limit, here = target.spent + allowance, starts
     height, gradient = target.log_density(here), metric.transposed(target.gradient(here))
-    pairs: collections.deque[tuple[Floats, Floats, Floats]] = collections.deque(maxlen=MEMORY)
+    pairs: collections.deque[tuple[Floats, ...]] = collections.deque(maxlen=MEMORY)
     heights = collections.deque([np.full(here.size, -np.inf)] * LOOK_BACK, LOOK_BACK)
     scale, stride = np.ones(here.size), np.ones(here.size)
     going, done = np.isfinite(height), np.zeros(here.size, bool)
-    while going.sum() > STRAGGLERS * target.width and target.spent + here.size <= limit:
+    while (
+        going.sum() > STRAGGLERS * here.size
+        and target.spent + here.size * target.slope_cost <= limit
+    ):
         step = _direction(gradient, pairs, scale)
         # A step of over one nominal standard deviation on any axis would leave its basin.
         step *= stride / np.maximum(np.abs(metric.times(step)).max(0), 1)
         trial = Points(*(field.copy() for field in here))
-        found = yield from target.evaluate((here.z + metric.times(step))[:, going], strict=False)
+        found = yield from target.sloped((here.z + metric.times(step))[:, going])
         for field, new in zip(trial, found, strict=True):
             field[..., going] = new
         new_height, new_gradient = (
@@ -60,7 +100,7 @@ def _dot(a: Floats, b: Floats) -> Floats:
     return np.einsum("ij,ij->j", a, b)
 
 
-def _direction(gradient: Floats, pairs: "collections.deque[tuple]", scale: Floats) -> Floats:
+def _direction(gradient: Floats, pairs: Sequence[tuple[Floats, ...]], scale: Floats) -> Floats:
     """The two-loop recursion."""
     direction, factors = gradient.copy(), []
     for step, change, inverse in reversed(pairs):

@@ -45,7 +45,11 @@ def measure(
     """The modes at the first of `tops` that are not yet `known`, as far as the allowance goes."""
     for mode in known:
         tops = tops.take(~mode.explains(tops.z, target.log_density(tops)))
-    tops = tops.take(slice(max(allowance // MOST_PROBES - target.width, 0) // (2 * target.dim)))
+    tops = tops.take(
+        slice(
+            max(allowance // MOST_PROBES - target.width, 0) // (2 * target.dim * target.slope_cost)
+        )
+    )
     frames = np.tile(FIRST_PROBE * frame, (tops.size, 1, 1))
     unsure = np.arange(tops.size)
     for _ in range(MOST_PROBES):
@@ -66,7 +70,7 @@ def _probe(target: Target, tops: Floats, frames: Floats) -> Asking[tuple[Floats,
     """
     dim = target.dim
     around = tops.T[:, :, None] + np.concatenate([frames, -frames], 2)
-    found = yield from target.evaluate(np.hstack(around), strict=False)
+    found = yield from target.sloped(np.hstack(around))
     gradient = frames.swapaxes(1, 2) @ target.gradient(found).reshape(dim, -1, 2 * dim).swapaxes(
         0, 1
     )

@@ -67,7 +67,8 @@ class Move:
         self._drift = 0.0
 
     def sweep(self, particles: Points, level: float) -> Asking[Points]:
-        steps = self.step * np.exp(self.rng.uniform(*np.log(STEP_RANGE), particles.size))
+        low, high = STEP_RANGE
+        steps = self.step * low * (high / low) ** self.rng.random(particles.size)
         trial, log_odds = yield from self._propose(particles, level, steps)
         accepted = np.log(self.rng.random(particles.size)) < log_odds
         self.step = min(self.step * math.exp(accepted.mean() - self.acceptance), self.longest)

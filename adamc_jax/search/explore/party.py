@@ -7,7 +7,7 @@ import numpy as np
 from ..proposal import Proposal
 from ..target import Asking, Points, Target, join
 from .anneal import anneal
-from .climb import climb
+from .climb import choose_starts, climb
 from .leap import leap
 from .moves import Move, best_move
 from .scout import scout
@@ -20,6 +20,10 @@ LEAST_FOR_PARTICLES = 3000
 """A hundred particles need about this many evaluations to reach an event of one in a million."""
 CLIMBING = 0.3
 """The share of the allowance that is kept for the climbs."""
+TYPICAL_CLIMB, FEWEST_STARTS = 30, 8
+"""Without gradients a climb's steps are dear, and there may be too few to be worth making."""
+KINSHIP = 4
+"""Resampling leaves about one in this many particles unrelated."""
 
 
 class Party(NamedTuple):
@@ -34,6 +38,16 @@ class Party(NamedTuple):
     arrived: bool
     strength: int
     """How many explorers had a chance to find any one region."""
+
+    @property
+    def sweep_cost(self) -> int:
+        return self.move.cost * max(self.particles.size, self.move.target.width)
+
+    def swept(self) -> Asking["Party"]:
+        """One sweep later, with the oldest snapshot forgotten."""
+        moved = yield from self.move.sweep(self.particles, self.move.target.final_level)
+        settled = join([self.settled.take(slice(moved.size, None)), moved])
+        return self._replace(particles=moved, settled=settled)
 
 
 def explore(
@@ -50,7 +64,9 @@ def explore(
     start, log_weight = yield from scout(target, scouts, allowance // 2, earlier, rng)
     if not (start.score > -np.inf).any():
         return None
-    climbs = target.is_smooth and full
+    affordable = int(CLIMBING * allowance / (TYPICAL_CLIMB * target.slope_cost))
+    starts = target.whole_calls(count / 2) if target.gradients else min(count // 8, affordable)
+    climbs = full and not target.event and starts >= FEWEST_STARTS
     share = int((limit - target.spent) * (1 - CLIMBING * climbs))
     if leaps := target.event and allowance < LEAST_FOR_PARTICLES:
         levels = leap(target, start, log_weight, scouts, 2 * share, rng)
@@ -61,12 +77,12 @@ def explore(
     settled = join(history[len(history) // 3 :][-SNAPSHOTS:])
     tops = start.take(slice(0))
     if climbs:
-        # Early starts reach the modes with wide basins, and late ones those with much mass.
-        live = start.take(np.flatnonzero(start.score > -np.inf)[:count])
-        sources = join([live, *stages[: len(stages) // 2], history[-1]])
-        starts = sources.take(rng.permutation(sources.size)[: target.whole_calls(count / 2)])
+        early = join([start, *stages[: len(stages) // 2]])
+        chosen = yield from choose_starts(target, early, history[-1], move.metric, starts, rng)
         left = max(limit - target.spent, int(CLIMBING * allowance))
-        tops = yield from climb(target, starts, move.metric, min(left, target.left // 3))
-    strength = (scouts if leaps else history[-1].size) + tops.size
+        tops = yield from climb(target, chosen, move.metric, min(left, target.left // 3))
+    # A climb that ends below all the particles could not have shown a peak that matters.
+    high = np.sum(tops.score >= settled.score.min())
+    strength = (scouts if leaps else history[-1].size // KINSHIP) + int(high)
     visited = join([start, *stages, settled])
     return Party(history[-1], settled, tops, visited, move, arrived, strength)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..weighted import TINY, Floats, log_sum, resample
+from ..weighted import TINY, Floats, columns, log_sum, resample
 from . import gaussian
 from .gaussian import Gaussian
 
-EM_STEPS = 4
+EM_STEPS = 3
 LEAST_GAIN = 0.015
 """In nats. A component must earn this, because splitting Sobol points has a cost."""
 LIGHTEST = 1e-4
@@ -114,7 +114,9 @@ def improve(
     # Many modes in many dimensions would take all day, so the next fit goes on from this one.
     work = 0
     while len(fit.ess) < most and work < WORK:
-        trial = em(_split(fit, cloud, log_target, most, thrift, rng), cloud)
+        if (split := _split(fit, cloud, log_target, most, thrift, rng)) is None:
+            break
+        trial = em(split, cloud)
         work += len(trial.ess) * dim
         if worth(trial) <= worth(fit):
             break
@@ -136,7 +138,7 @@ def _without_weakest(fit: Fit, weight: Floats, count: int) -> Clusters:
 
 def _split(
     fit: Fit, cloud: Cloud, log_target: Floats, most: int, thrift: float, rng: Any
-) -> Clusters:
+) -> Clusters | None:
     """Each component is tried as two on its own points. The trials that gain most are taken."""
     (mass, mean, covariance), count = fit.clusters, len(fit.ess)
     own = fit.shares * cloud.weight
@@ -147,7 +149,7 @@ def _split(
     weight /= weight.sum(1, keepdims=True)
     noise = (fit.shares * cloud.noise)[np.arange(count)[:, None], index] / cloud.weight[index]
     noise = weight * np.maximum(weight, noise / own.sum(1, keepdims=True))
-    local = Cloud(cloud.x[:, index].swapaxes(0, 1), weight, noise)
+    local = Cloud(columns(cloud.x, index).swapaxes(0, 1), weight, noise)
 
     # One trial cuts the longest axis. The other starts from a point that the mixture underrates.
     values, vectors = np.linalg.eigh(covariance)
@@ -175,6 +177,8 @@ def _split(
     gain += _cost(mass[:, None], whole.overfit, thrift)
     # The neighbours will adjust too, so a split that nearly pays alone is worth a trial.
     best, gain = gain.argmax(0), gain.max(0)
+    if gain.max() < -LEAST_GAIN / 2 and count > 2:
+        return None
     chosen = np.argsort(-gain)[: min(most - count, max((gain > 0).sum(), 1))]
     new = pairs.clusters.take((best[chosen], chosen))
     new = new._replace(mass=new.mass * mass[chosen, None])

@@ -78,28 +78,31 @@ def sharpen(fit: Gaussian, x: Floats, gradient: Floats, weight: Floats, ess: flo
     moments do. Its noise vanishes as the target nears a Gaussian, so dim + 1 points can be enough
     where moments need dim². An edge or a gap between modes spoils it, which the points then show.
     """
-    root = np.linalg.cholesky(fit.covariance)
-    centre, slope = x @ weight, root.T @ (gradient @ weight)
-    y = np.linalg.inv(root) @ (x - centre[:, None])
-    ridge = 1e-9 * np.eye(len(x))
-    products = -(y * weight) @ gradient.T @ root
-    if not np.isfinite(products).all():
+    dim, root, centre = len(x), np.linalg.cholesky(fit.covariance), x @ weight
+    y, gradient = np.linalg.inv(root) @ (x - centre[:, None]), root.T @ gradient
+    slope, ridge = gradient @ weight, 1e-9 * np.eye(dim)
+    regressed = np.linalg.solve((y * weight) @ y.T + ridge, ridge - (y * weight) @ gradient.T)
+    left = gradient - slope[:, None] + regressed.T @ y
+    if not np.isfinite(scatter := (left * weight) @ left.T).all():
         return fit
-    precision = np.linalg.solve((y * weight) @ y.T + ridge, products + ridge)
-    values, vectors = np.linalg.eigh((precision + precision.T) / 2)
+
+    # What the regression leaves over is its noise, where that of the moments is one. Each entry
+    # has two regressions and one moment behind it, and they count by their precision.
+    noise, axes = np.linalg.eigh(scatter)
+    trust = 1 / np.maximum(noise, 1e-12)
+    both = (axes.T @ regressed @ axes) * trust
+    values, vectors = np.linalg.eigh((both + both.T + np.eye(dim)) / (trust + trust[:, None] + 1))
     if not values[0] > 1e-6 * values[-1] > 0:
         return fit
-    frame = root @ vectors / np.sqrt(values)
-    covariance = frame @ frame.T
-    covariance[np.diag_indices(len(x))] *= 1 + 64 * len(x) * np.finfo(float).eps
-    # What the regression leaves over is its noise. Correlations within that noise are not kept.
-    rough = weight @ ((root.T @ gradient - slope[:, None] + precision.T @ y) ** 2).mean(0)
+    frame = root @ axes @ vectors / np.sqrt(values)
+    covariance, rough = frame @ frame.T, np.mean(1 / (1 + trust))
     gain = np.log(np.diagonal(covariance)).sum() / 2 - np.linalg.slogdet(frame)[1]
-    if gain < rough * len(x) ** 2 / ess + LEAST_CORRELATION / 100 or rough > 1:
+    if gain < rough * dim**2 / ess + LEAST_CORRELATION / 100:
         if rough > SMOOTH:
             return fit
         covariance = np.diag(np.diagonal(covariance))
-    mean = centre + root @ vectors @ (vectors.T @ slope / values)
+    covariance[np.diag_indices(dim)] *= 1 + 64 * dim * np.finfo(float).eps
+    mean = centre + frame @ (vectors.T @ (axes.T @ slope * trust / (1 + trust)) / np.sqrt(values))
     sharp = Gaussian(mean, covariance, fit.parameters)
     # By Akaike's count, a fit flatters itself on its own points by this much.
     flattery = fit.parameters / ess

@@ -3,15 +3,19 @@
 import numpy as np
 from scipy.special import expit, ndtri
 
-from ...families.warps import EDGE, KNOTS
-from ..weighted import TINY, Floats
+from ...families.warps import EDGE, KNOTS, SPACING
+from ..weighted import TINY, Floats, columns, resample
 
 LEVELS = expit(np.linspace(-6, 6, 25))
 """The quantiles that sketch a marginal."""
+SKETCHED = 4096
+"""The points that are sorted to find them."""
 FOLLOWING = 0.6
 """The most of the knots that follow the points. The others are evenly spread."""
 UNLIKE = 0.1
 """The divergence from a normal, in nats, at which half that many do."""
+
+_EVEN = np.linspace(-EDGE, EDGE, KNOTS)
 
 
 def place_knots(y: Floats, weight: Floats, noise: Floats) -> Floats:
@@ -19,14 +23,15 @@ def place_knots(y: Floats, weight: Floats, noise: Floats) -> Floats:
 
     That resolves a narrow mode or an edge, and reaches far into a heavy tail.
     """
-    knots = np.tile(np.linspace(-EDGE, EDGE, KNOTS), (len(y), 1))
+    knots = np.tile(_EVEN, (len(y), 1))
     ess = weight.sum() ** 2 / (noise.sum() + TINY)
     levels = LEVELS[np.minimum(LEVELS, 1 - LEVELS) * ess > 1]
     if len(levels) < len(LEVELS) // 2:
         return knots
-    y, weight = y[:, weight > 0], weight[weight > 0]
+    counted = columns(y, weight > 1e-6 * weight.sum())
+    chosen, copies = np.unique(resample(weight, SKETCHED), return_counts=True)
+    y, weight, ess = columns(y, chosen), 1.0 * copies, min(ess, SKETCHED)
     order = np.argsort(y, 1)
-    counted = y[:, weight > 1e-6 * weight.sum()]
     ends = np.stack([counted.min(1), counted.max(1)], 1)
     below = (np.cumsum(weight[order], 1) - weight[order] / 2) / weight.sum()
     marks = np.array(
@@ -59,6 +64,14 @@ def place_knots(y: Floats, weight: Floats, noise: Floats) -> Floats:
         ) / (high - low)
         knots[axis] = np.interp(np.linspace(0, 1, KNOTS), count, places)
     return knots
+
+
+def locate(y: Floats, knots: Floats) -> Floats:
+    """Each y's position among its axis's knots, from 0 to KNOTS - 1."""
+    position = np.clip((y + EDGE) / SPACING, 0, KNOTS - 1)
+    for axis in np.flatnonzero((knots != _EVEN).any(1)):
+        position[axis] = np.interp(y[axis], knots[axis], np.arange(KNOTS))
+    return position
 
 
 def _middles(marks: Floats) -> Floats:

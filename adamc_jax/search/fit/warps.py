@@ -19,8 +19,8 @@ from scipy.sparse import csr_array
 from ...families.warps import EDGE, KNOTS
 from ..proposal import NO_WARPS, TAIL_RATE, Component, Proposal, Warps, distance_beyond
 from ..sample import Sample
-from ..weighted import LOG_TWO_PI, TINY, Floats, log_sum
-from .knots import place_knots
+from ..weighted import LOG_TWO_PI, TINY, Floats, columns, log_sum
+from .knots import locate, place_knots
 
 LEAST_GAIN = 3e-5
 """The relative variance that a warp's own corners add, which it must beat."""
@@ -48,6 +48,8 @@ def fit_warps(proposal: Proposal, sample: Sample, rounds: int) -> Proposal:
     x = proposal.axes.undo(sample.points.z)
     logs = proposal.component_logs(x)
     total = log_sum(logs)
+    if _is_fair(sample, total) and sample.variance(total) < LEAST_GAIN:
+        return proposal
     fits = [
         _Axes(component, x[: proposal.lead], row, np.exp(row - total), sample)
         for component, row in zip(proposal.components, logs, strict=True)
@@ -92,20 +94,16 @@ class _Axes:
     def __init__(
         self, component: Component, x: Floats, logs: Floats, share: Floats, sample: Sample
     ) -> None:
-        self.near = np.flatnonzero(share > NEGLIGIBLE)
-        share, y = share[self.near], component.latent(x[:, self.near])[0]
+        matters = np.maximum(np.exp(logs + sample.log_measure), share * sample.weight) > 1e-100
+        self.near = np.flatnonzero((share > NEGLIGIBLE) & matters)
+        share, y = share[self.near], component.latent(columns(x, self.near))[0]
         self.weight, self.noise = (
             share * sample.weight[self.near],
             share**2 * sample.noise[self.near],
         )
         dim, count = y.shape
         self.knots = place_knots(y, self.weight, self.noise)
-        position = np.array(
-            [
-                np.interp(row, knots, np.arange(KNOTS))
-                for row, knots in zip(y, self.knots, strict=True)
-            ]
-        )
+        position = locate(y, self.knots)
         cell = np.minimum(position.astype(np.int32), KNOTS - 2)
         knot, fraction = cell + KNOTS * np.arange(dim, dtype=np.int32)[:, None], position - cell
         entries, knots = np.stack([1 - fraction, fraction], 2), np.stack([knot, knot + 1], 2)
@@ -166,9 +164,7 @@ class _Axes:
         raised = ratio if first else ratio * np.minimum(ratio, LARGEST_RATIO)
         raised = raised * total / (mass @ raised + TINY)
         noise = mass @ np.minimum((raised - 1) ** 2, 50 * raised + 1) / total / power**2 + 1e-4
-        count, below, above, squares = self._sums(
-            share * (mass > 1e-100), mass, mass * raised, mass * raised * mass
-        )
+        count, below, above, squares = self._sums(share, mass, mass * raised, mass * raised * mass)
         below += TINY
         # Where the target is absent, only the number of points says how sure that is.
         effective = np.where(above > 0, np.fmin(count, 1.5 * above * below / squares), count)

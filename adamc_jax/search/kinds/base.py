@@ -58,6 +58,8 @@ class Ground:
     def mixture(self) -> clusters.Fit:
         """Of the thinned points, on the leading axes."""
         thin, thrift = self.thin, THRIFT[self.target.kind]
+        if len(self.start.mass) == 1 and self.is_gaussian:
+            return clusters.em(self.start, self.cloud(thin, self.axes))
         if not math.isnan(thin.log_mass) and self.room.lead == self.room.dim:
             # Likelihood cares little for the tails, where the variance is. So stress those.
             cloud = self.cloud(thin, self.axes)
@@ -98,16 +100,25 @@ class Ground:
         return gaussian.sharpen(fit, x, gradient, weight, self.sample.ess)
 
     @functools.cached_property
+    def is_gaussian(self) -> bool:
+        """Whether one Gaussian leaves less than another component would have to earn."""
+        if math.isnan(self.sample.log_mass) or self.room.lead < self.room.dim:
+            return False
+        log_q = self.gaussian.log_density(self.cloud(self.sample, self.axes).x)
+        return self.sample.variance(log_q) < clusters.LEAST_GAIN
+
+    @functools.cached_property
     def regions(self) -> Floats:
         """(regions, points): how each point is divided between separate regions."""
         modes = [
             mode for mode in self.modes if mode.log_mass > self.sample.log_mass + math.log(LIGHTEST)
         ]
         if not 2 <= len(modes) <= FEW:
-            members = clusters.regions(self.mixture, self.thin.weight)
+            fit = clusters.em(self.start, self.cloud(self.thin, self.axes), 1)
+            members = clusters.regions(fit, self.thin.weight)
             if len(members) == 1:
                 return np.ones((1, len(self.sample.weight)))
-            logs = self.mixture.clusters.logs(self.cloud(self.sample, self.axes).x)
+            logs = fit.clusters.logs(self.cloud(self.sample, self.axes).x)
             return members @ np.exp(logs - log_sum(logs))
         # Heavy tails join modes that are distinct. Cauchy densities share those tails out.
         z = self.sample.points.z

@@ -2,6 +2,7 @@
 
 from ..fit.gaussian import Gaussian, sharpen
 from ..proposal import Proposal
+from ..weighted import columns
 from .base import Ground, Kind
 
 
@@ -20,7 +21,7 @@ class Mixture(Kind):
                 near = own > 1e-9 * own.max()
                 weight = own[near] / own[near].sum()
                 gaussians[k] = sharpen(
-                    gaussians[k], x[:, near], gradient[:, near], weight, fit.ess[k]
+                    gaussians[k], columns(x, near), columns(gradient, near), weight, fit.ess[k]
                 )
         return ground.proposal([g.on_principal_axes() for g in gaussians], mass, ground.axes)
 

@@ -1,0 +1,157 @@
+"""The likelihood of one input given its parents, and its maximum."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...families import bends as splines
+from ..weighted import TINY, Floats
+from .parents import Parents
+
+CONVERGED = 1e-4
+"""In nats."""
+NEWTON_STEPS = 12
+CURVATURE = 0.1
+"""The least expected size of a curved term, against the straight one."""
+SCEPTICISM = 2.0
+"""Terms are shrunk away unless their squares are this many times their noise."""
+ROUGHNESS = 0.5
+"""The expected size of a curved term in the log scale, or in the shift over the input's spread."""
+
+
+class Link(NamedTuple):
+    """One child's fit."""
+
+    parents: tuple[int, ...]
+    shift: Floats
+    """The constant comes first."""
+    log_scale: Floats
+    residual: Floats
+    """Multiplied by the roots of the weights."""
+    loss: float
+
+
+def project(basis: Floats, rows: Floats) -> Floats:
+    return rows - (rows @ basis.T) @ basis
+
+
+def gaussian_loss(residual: Floats) -> float:
+    return math.log(residual @ residual + TINY) / 2
+
+
+def design_of(parents: Parents, chosen: tuple[int, ...]) -> Floats:
+    return np.vstack([parents.terms(j)[0] for j in chosen])
+
+
+def fit_link(
+    parents: Parents, child: int, start: Link, chosen: tuple[int, ...], earlier: Floats
+) -> Link:
+    """Maximum likelihood, twice: almost freely, and then shrunk as far as that fit shows it may."""
+    problem = _Problem(parents, child, chosen, earlier)
+    terms = len(problem.design)
+    curved = np.arange(terms) % (splines.TERMS - 1) > 0
+    weak = (curved + 1e-6) / (ROUGHNESS**2 * parents.ess)
+    size = start.residual @ start.residual
+    ridges = [weak * size / (8 * parents.spread(problem.x) + TINY) ** 2, weak]
+    link = problem.maximise(np.pad(start.log_scale, (0, terms - len(start.log_scale))), ridges)
+
+    # Each parent's straight term is one block, and its curved ones another.
+    blocks = 2 * (np.arange(terms) // (splines.TERMS - 1)) + curved
+    hessians, spreads = problem.information(link)
+    fitted = link.shift[1:], link.log_scale
+    for i in range(2):
+        noise = np.trace(np.linalg.solve(hessians[i] + np.diag(ridges[i]), spreads[i]))
+        noise /= np.trace(np.linalg.solve(hessians[i] + np.diag(ridges[i]), hessians[i]))
+        ridges[i], shrunk = _likeliest_ridge(hessians[i], fitted[i], ridges[i], blocks, noise)
+    link = problem.maximise(shrunk, ridges)
+
+    # Takeuchi's penalty is Akaike's, but allows for heavy tails and uneven weights.
+    used = [
+        np.trace(np.linalg.solve(h + np.diag(r), s))
+        for h, r, s in zip(hessians, ridges, spreads, strict=True)
+    ]
+    penalty = used[0] / (link.residual @ link.residual + TINY) + used[1]
+    return link._replace(loss=link.loss + 1.5 * penalty + len(chosen) * parents.chance() / 2)
+
+
+def _likeliest_ridge(
+    hessian: Floats, fitted: Floats, ridge: Floats, blocks: Floats, noise: float
+) -> tuple[Floats, Floats]:
+    """A ridge for each block by MacKay's evidence updates, and the coefficients that it leaves."""
+    pull, least, most = (hessian + np.diag(ridge)) @ fitted, ridge, 1e4 * np.diagonal(hessian).max()
+    for _ in range(8):
+        inverse = np.linalg.inv(hessian + np.diag(ridge))
+        fitted = inverse @ pull
+        determined = np.bincount(blocks, np.einsum("ij,ji->i", inverse, hessian))
+        variance = np.bincount(blocks, fitted**2) / (SCEPTICISM * determined + TINY)
+        # A strong dependence is seldom quite straight, and the tails magnify what is left out.
+        variance[1::2] = np.maximum(variance[1::2], CURVATURE**2 * variance[::2])
+        ridge = np.clip(noise / (variance[blocks] + TINY), least, most)
+    return ridge, fitted
+
+
+class _Problem:
+    """One child's likelihood. The log scale has mean zero, so only the residual's size is left."""
+
+    def __init__(
+        self, parents: Parents, child: int, chosen: tuple[int, ...], earlier: Floats
+    ) -> None:
+        self.x, self.root, self.noise = parents.cloud.x[child], parents.root, parents.cloud.noise
+        self.chosen, self.earlier, self.design = chosen, earlier, design_of(parents, chosen)
+        self._rows = np.vstack([np.ones_like(self.x), self.design, self.x])
+        self._gram = (self.design * self.root**2) @ self.design.T
+
+    def maximise(self, log_scale: Floats, ridges: list[Floats]) -> Link:
+        """For a given scale the shift is a least-squares fit. The scale takes Newton's steps."""
+        best, scaled = self._at(log_scale, ridges)
+        for _ in range(NEWTON_STEPS):
+            squares = best.residual**2 / (best.residual @ best.residual + TINY)
+            slope = self.design @ (best.residual * scaled) / (best.residual @ best.residual + TINY)
+            slope -= ridges[1] * best.log_scale
+            step = np.linalg.solve(
+                (self.design * squares) @ self.design.T + self._gram + np.diag(ridges[1]), slope
+            )
+            if not slope @ step > CONVERGED:
+                break
+            for reach in (1, 0.3, 0.05):
+                trial, new = self._at(best.log_scale + reach * step, ridges)
+                if trial.loss < best.loss:
+                    best, scaled = trial, new
+                    break
+            else:
+                break
+        return best._replace(loss=gaussian_loss(best.residual))
+
+    def _at(self, log_scale: Floats, ridges: list[Floats]) -> tuple[Link, Floats]:
+        rows = self._rows * (self.root * np.exp(np.minimum(-log_scale @ self.design, 100)))
+        products, inner = rows @ rows.T, rows @ self.earlier.T
+        diagonal = 1e-10 * np.diagonal(products)[:-1] + np.append(TINY, ridges[0])
+        products -= inner @ inner.T
+        shift = np.linalg.solve(products[:-1, :-1] + np.diag(diagonal), products[:-1, -1])
+        scaled = rows[-1] - shift @ rows[:-1]
+        residual = scaled - (inner[-1] - shift @ inner[:-1]) @ self.earlier
+        loss = (
+            math.log(residual @ residual + ridges[0] @ shift[1:] ** 2 + TINY)
+            + ridges[1] @ log_scale**2
+        )
+        return Link(self.chosen, shift, log_scale, residual, loss / 2), scaled
+
+    def information(self, link: Link) -> tuple[list[Floats], list[Floats]]:
+        """For the shift and for the log scale: the Hessian, and the covariance of the slope."""
+        size, squares = link.residual @ link.residual + TINY, (link.residual / self.root) ** 2
+        rows = self._rows[:-1] * (self.root * np.exp(-link.log_scale @ self.design))
+        rows = project(self.earlier, rows)
+        rows = (
+            project(rows[:1] / (np.linalg.norm(rows[0]) + TINY), rows[1:])
+            if rows[0] @ rows[0] > 1e-12
+            else rows[1:]
+        )
+        # Half of each point's scatter is its own and half the model's, since few points can be lucky.
+        shift = (rows * (self.noise / self.root**2 * (squares + size) / 2)) @ rows.T
+        scale = (self.design * (self.noise * ((squares / size - 1) ** 2 + 2) / 2)) @ self.design.T
+        hessian = rows @ rows.T
+        return [hessian + 1e-12 * np.trace(hessian) * np.eye(len(rows)), 2 * self._gram], [
+            shift,
+            scale,
+        ]
