@@ -1,7 +1,7 @@
 """Keeping NumPy's temporaries out of the kernel.
 
-glibc maps each block of over 128 KiB afresh, and every page of it then faults, which can cost several
-times the arithmetic. Freeing one larger block raises that threshold to its size, up to 32 MiB.
+glibc maps each block of over 128 KiB afresh, and every page of it then faults, which can cost
+several times the arithmetic. Freeing a larger block, of up to 32 MiB, raises that threshold.
 """
 
 import numpy as np

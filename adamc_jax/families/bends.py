@@ -1,8 +1,8 @@
 """A bend: one coordinate is shifted and scaled by smooth functions of another.
 
-Each function is a spline in t, the parent's distance from a centre in knots. Its terms are 1, t, and
-a rounded |t - knot| for each knot, so it goes on in a straight line beyond the points that it was
-fitted to. A bend can be undone in closed form, and so can any sequence of them.
+Each function is a spline in t, the parent's distance from a centre in knots. Its terms are 1, t,
+and a rounded |t - knot| for each knot, so it goes on in a straight line beyond the points that it
+was fitted to. A bend can be undone in closed form, and so can any sequence of them.
 """
 
 from typing import Any, NamedTuple

@@ -1,7 +1,7 @@
 """A warp: a density on the real line whose logarithm is piecewise linear, with exponential tails.
 
-Tables have the knots on their last axis. They work in knot units, in which evenly spread knots would
-lie at 0, 1, 2, ... and span ±EDGE.
+Tables have the knots on their last axis. They work in knot units, in which evenly spread knots
+would lie at 0, 1, 2, ... and span ±EDGE.
 """
 
 import math

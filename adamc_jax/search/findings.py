@@ -21,8 +21,8 @@ def mass_by_weight(
 ) -> Floats:
     """The check from the other side: the share of the mass with weights over 1, 2, 4, ... means.
 
-    An estimate from n draws misses the mass where the weight is over about n times its mean, and its
-    own draws cannot show that. Particles that follow the target can, if the fit has not seen them.
+    An estimate from n draws misses the mass where the weight is over about n times its mean, and
+    its draws cannot show that. Particles that follow the target can, if the fit has not seen them.
     """
     excess = target.log_density(witnesses) - log_mass - proposal.defended_log_density(witnesses.z)
     return shares_above(excess, np.full(witnesses.size, 1 / witnesses.size))

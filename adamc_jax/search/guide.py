@@ -1,4 +1,4 @@
-"""What the search draws from while it learns: its fits, wider copies, and all else that it knows."""
+"""What the search draws from while it learns: its fits, wider copies, and any hints."""
 
 import collections
 import dataclasses
@@ -18,7 +18,7 @@ from .weighted import Floats, log_normal, log_sum
 
 WIDER, OTHERS, DEFENCE = 0.25, 0.25, 0.125
 """The shares of the leader's wider copy, of its rivals and the modes, and of the defence. The
-leader has the rest. An event's defence is doubled, since it can hit regions that no level led to."""
+leader has the rest. An event's defence is doubled: it can hit regions that no level led to."""
 WIDEST = 1 / 3
 """The smallest power to which a wider copy raises an axis's density."""
 

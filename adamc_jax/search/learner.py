@@ -36,6 +36,7 @@ STRAYS, ASTRAY = 4, 5.0
 GROWTH = 4
 """The most batches in one round."""
 WARP_ROUNDS = 2
+"""A guide needs only rough warps. The last fit takes more."""
 
 
 class Learner:

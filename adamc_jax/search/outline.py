@@ -38,6 +38,7 @@ class Search:
         survey = Survey(self.brief, np.random.default_rng(key))
         try:
             yield from search(survey)
-        except OutOfBudget:
+        except (OutOfBudget, np.linalg.LinAlgError):
+            # Any proposal gives an unbiased estimate, so the best one so far is kept, and flagged.
             survey.make_do()
         return survey.outcome()

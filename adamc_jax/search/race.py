@@ -30,6 +30,7 @@ axis can make up for more."""
 EARNED = 0.75
 """A more intricate kind starts only with less than this share of a plainer one's variance."""
 ROUNDING = np.finfo(float).eps ** 2
+"""The variance of weights that are exactly constant."""
 ROUGH = 0.05
 """Predicted variances below this cannot be told apart."""
 

@@ -123,8 +123,12 @@ def bridge(target: Target, drawn: Points, particles: Points, log_q: Floats, wort
 
     # The mass is that at which the weights sum to one.
     live = log_odds > -np.inf
-    low, high = np.median(log_odds[count:]) + np.array([-2 * LOST, LOST])
-    while high - low > 1e-4:
+    known = log_odds[count:][np.isfinite(log_odds[count:])]
+    low, high = (
+        (known.min() if len(known) else 0) - LOST,
+        log_odds[np.isfinite(log_odds)].max(initial=0) + LOST,
+    )
+    while high - low > 1e-4 + 1e-14 * abs(low):
         middle = (low + high) / 2
         heavy = votes[live] @ expit(log_odds[live] - middle) > worth
         low, high = (middle, high) if heavy else (low, middle)

@@ -1,5 +1,6 @@
 """One search's state, and its steps."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -29,7 +30,7 @@ GATHERED = (3, 12)
 CROWD = 8
 """Explorers for each known region. A like region then escapes them all once in 3,000 times."""
 SURPRISE = 0.3
-"""In nats."""
+"""In nats. A rise in the divergence that shows a new region, and not noise."""
 RAREST = 3
 """The check allows for regions that are this many times lighter than the average known one."""
 ALARMING = math.log(400)
@@ -110,37 +111,31 @@ class Survey:
         racing = effort.batch * (LAPS if self.learner.divergence < FAR else 2)
         count, (fewest, most) = effort.planned - target.spent - racing, GATHERED
         if not effort.exact and count < (fewest - 1) * effort.batch:
-            count = max(self._party_cost // 2, fewest * effort.batch)
+            wanted = 0 if self.learner.ground.is_gaussian else self._party_cost // 2
+            count = max(wanted, fewest * effort.batch)
         elif not effort.exact:
             count = min(count, most * effort.batch)
         before = self.learner.divergence
         yield from self.learner.gather(min(count, max(target.left - racing, target.left // 2)))
         # So many draws can turn up a region of their own, which then needs more than one fit.
-        spare = target.left - racing
-        if (
-            self.learner.divergence > before + SURPRISE
-            and spare > 2 * fewest * effort.batch
-            and not effort.exact
-        ):
+        spare, surprised = target.left - racing, self.learner.divergence > before + SURPRISE
+        if surprised and spare > 2 * fewest * effort.batch and not effort.exact:
             yield from self.learner.refine(min(spare // 4, most * effort.batch))
             yield from self.learner.gather(fewest * effort.batch)
 
     def choose(self) -> Asking[None]:
         target, effort, entries = self.target, self.effort, self._entries()
         self.winner = min(entries, key=lambda entry: entry.variance)
-        laps = (
-            min(max(effort.planned - target.spent, LAPS * effort.batch), target.left)
-            // effort.batch
-        )
-        self.winner, self.coefficients = yield from race(
-            target, entries, self.brief, laps, self.rng
-        )
+        allowance = min(max(effort.planned - target.spent, LAPS * effort.batch), target.left)
+        laps = race(target, entries, self.brief, allowance // effort.batch, self.rng)
+        self.winner, self.coefficients = yield from laps
 
     def make_do(self) -> None:
-        """The evaluations ran out in the middle of a step."""
+        """The evaluations ran out in the middle of a step, or a fit broke down."""
         self.unfinished = True
-        if self.learner.fits:
-            self.winner = min(self._entries(), key=lambda entry: entry.variance)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if self.learner.fits:
+                self.winner = min(self._entries(), key=lambda entry: entry.variance)
 
     def outcome(self) -> Outcome:
         brief, proposal, table = self.brief, self.winner.proposal, np.zeros(WEIGHT_OCTAVES)

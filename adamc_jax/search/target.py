@@ -17,7 +17,7 @@ from ..weights import Weights
 from .weighted import Floats, columns, log_normal, log_sum
 
 REMOTE = 1e-12
-"""A function may overflow where the nominal distribution goes only this often, if no mass is there."""
+"""A function may overflow where nominal points go only this often, if no mass is there."""
 FARTHEST = 1e4
 """No mass lies this many standard deviations out, where the nominal log density is -5e7."""
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from .. import arrays
@@ -10,6 +11,7 @@ from ..engine.job import Job, is_searching
 from ..families.warped_mixture import WarpedMixture, as_named
 from ..parts import fingerprint
 from ..results.result import Result
+from .options import last_theta
 from .request import Request
 from .run import read_noise
 
@@ -63,6 +65,7 @@ def _from_version_1(
         request.options,
         saved.choices["method"] == "Search",
     )
+    given = {name for name, value in options.items() if value is not None}
     fresh = read_noise(request.noise, estimator.family, estimator.batch, continued=False)
     stages: dict[str, list[Any]] = {
         "noise": [fresh, estimator.noise],
@@ -78,9 +81,17 @@ def _from_version_1(
         "batch": options.get("batch") in (None, saved.choices["batch"]),
         "family": options.get("family")
         in (None, saved.choices.get("proposal", options.get("family"))),
-        "theta0": options.get("theta0") is None,
+        "theta0": "theta0" not in given
+        or recorded.get("theta0") == _as_version_1(options["theta0"]),
         "adapt": searched == (job.search is not None),
         **dict.fromkeys(("method", "constraint", "warmup", "components"), True),
     }
     today = job.identity()
     return recorded | {name: today[name] for name in agrees if agrees[name]}
+
+
+def _as_version_1(start: Result) -> str:
+    """The digest that it gave to a first proposal."""
+    theta = WarpedMixture.fitting(last_theta(start))[1]
+    known = theta._replace(warps=theta.warps._replace(knots=None), radius=None)
+    return fingerprint(jax.tree.leaves(known))

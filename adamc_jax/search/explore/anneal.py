@@ -19,6 +19,8 @@ KEPT_IN_EVENT = 0.2
 """An event's survivors all weigh the same, so fewer of them will do."""
 LEAST_KEPT = 0.1
 """When evaluations are short. With less, a level no longer resembles the one before."""
+FEWEST = 2
+"""A level that leaves fewer effective particles could be any distance away."""
 FORGOTTEN = 0.6
 """Sweeps go on until the scores' correlation with those before them is down to this."""
 SETTLING = 3
@@ -51,7 +53,7 @@ def anneal(
     stages: list[Points] = []
     log_weight = log_weight + target.log_factor(particles.score, levels[0])
     while True:
-        level = next_level(target, particles.score, log_weight, levels[-1], kept, count)
+        level = next_level(target, particles, log_weight, levels[-1], kept, count)
         stalled = 0 if level > levels[-1] else stalled + 1
         exhausted = limit - target.spent < SETTLING * target.width * move.cost
         hopeless = stalled > PATIENCE or (target.event and usual ** len(levels) < RAREST)
@@ -109,22 +111,26 @@ def _ranks(score: Floats) -> Floats:
 
 
 def next_level(
-    target: Target, score: Floats, log_weight: Floats, level: float, kept: float, count: int
+    target: Target, particles: Points, log_weight: Floats, level: float, kept: float, count: int
 ) -> float:
     """The highest level that leaves the share `kept` of `count` particles effective."""
-    weight = normalised(log_weight)
-    available = effective_size(weight)
+    score = particles.score
     if target.event:
-        return _next_threshold(score, weight, level, kept * min(count, available))
-    score, log_weight = score[log_weight > -np.inf], log_weight[log_weight > -np.inf]
+        weight = normalised(log_weight)
+        return _next_threshold(score, weight, level, kept * min(count, effective_size(weight)))
+    # Copies count as one particle, or enough of them would accept any level.
+    _, first, copies = np.unique(particles.z[0], return_index=True, return_counts=True)
+    live = log_weight[first] > -np.inf
+    score, log_weight = score[first][live], (log_weight[first] + np.log(copies))[live]
+    available = effective_size(normalised(log_weight))
 
     def allows(rise: float, among: float = min(count, available)) -> bool:
-        return effective_size(normalised(log_weight + rise * score)) >= kept * among
+        return effective_size(normalised(log_weight + rise * score)) >= max(kept * among, FEWEST)
 
     if allows(1 - level, count):
         return 1.0
-    if available < LEAST_KEPT * count:
-        # So few points would accept any level. They must spread out at this one first.
+    if available < max(LEAST_KEPT * count, 2 * FEWEST):
+        # So few points cannot judge a level. They must spread out at this one first.
         return level
     if allows(1 - level):
         return 1.0

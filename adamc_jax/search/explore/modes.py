@@ -12,6 +12,7 @@ from ..weighted import LOG_TWO_PI, Floats
 FIRST_PROBE = 0.1
 """In the particles' own scale. A peak that they did not find may be much narrower."""
 MOST_PROBES = 4
+"""Each one rescales the next, so a Gaussian peak of any width needs two."""
 AGREEMENT = 4.0
 """Probing ends when the curvature across one standard deviation is within this factor of one."""
 
@@ -25,6 +26,11 @@ class Mode(NamedTuple):
     @property
     def log_mass(self) -> float:
         return self.log_height + np.linalg.slogdet(self.frame)[1] + len(self.mean) * LOG_TWO_PI / 2
+
+    def heavy_tailed(self, z: Floats) -> Floats:
+        """The log height of a Cauchy peak like this one. Such peaks share out any tails fairly."""
+        variance = (self.frame**2).sum(1)[:, None]
+        return self.log_height - np.log1p((z - self.mean[:, None]) ** 2 / variance / 2).sum(0)
 
     def explains(self, z: Floats, log_height: Floats) -> Floats:
         """Whether each column is on this peak's own slope."""

@@ -9,6 +9,7 @@ from ..target import Asking, Points, Target, join
 from ..weighted import Floats, log_sum
 
 ACCEPTANCE = 0.35
+"""The share of trials at which the number of redrawn coordinates is held."""
 
 
 def swap(particles: Points, drawn: Points, log_weight: Floats, rng: np.random.Generator) -> Points:

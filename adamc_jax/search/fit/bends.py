@@ -15,6 +15,8 @@ from ..weighted import TINY, Floats
 from .link import Link, design_of, fit_link, gaussian_loss, project
 from .parents import Parents, log_size
 
+OUTLYING = 6.0
+"""In median sizes of the residual: four standard deviations, if it is normal."""
 LEAST_GAIN = 0.002
 """In nats. Less is not worth a bend's time."""
 
@@ -35,9 +37,7 @@ def fit_bends(parents: Parents, order: Floats, most: int) -> tuple[tuple[Bend, .
             trial = _with_another_parent(
                 parents, child, link, order[:place], ranked[:place], earlier
             )
-            # With heavy tails, a Gaussian likelihood gains much from explaining one outlier away.
-            robust = _cauchy_loss(link.residual, root) - _cauchy_loss(trial.residual, root)
-            if trial.loss > link.loss - LEAST_GAIN or robust < parents.chance() / 2:
+            if not _is_better(parents, trial, link):
                 break
             link = trial
         bends += _as_bends(parents, child, link)
@@ -45,6 +45,22 @@ def fit_bends(parents: Parents, order: Floats, most: int) -> tuple[tuple[Bend, .
         if place + 1 < len(basis):
             basis[place + 1] = link.residual / math.sqrt(link.residual @ link.residual + TINY)
     return tuple(bends), -loss
+
+
+def _is_better(parents: Parents, trial: Link, link: Link) -> bool:
+    """By the penalised likelihood, and by two tests that a few odd points cannot pass."""
+    if trial is link:
+        return False
+    # A spline can pass through a parent's lone outliers, and shrink the scale there without limit.
+    change = trial.log_scale - np.pad(link.log_scale, (0, splines.TERMS - 1))
+    change = change @ design_of(parents, trial.parents)
+    floor = np.sort(change)[min(splines.TERMS, len(change) - 1)]
+    unearned = parents.root**2 @ np.maximum(floor - change, 0)
+    # With heavy tails, a Gaussian likelihood gains much from explaining one outlier away.
+    robust = _cauchy_loss(link.residual, parents.root) - _cauchy_loss(trial.residual, parents.root)
+    return (
+        link.loss - trial.loss - unearned > LEAST_GAIN and robust - unearned > parents.chance() / 2
+    )
 
 
 def _cauchy_loss(residual: Floats, root: Floats) -> float:
@@ -60,10 +76,10 @@ def _with_another_parent(
     root = parents.root
     left = link.residual / math.sqrt(link.residual @ link.residual + TINY)
     flat = probes.reshape(-1, len(root))
-    shown = ((flat @ np.stack([left, log_size(left / root) * root], 1)) ** 2).reshape(-1, 3, 2) @ [
-        0.5,
-        1,
-    ]
+    # An outlier or two must not choose the parent.
+    tame = np.tanh(left / root / (OUTLYING * np.median(np.abs(left / root)) + TINY)) * root
+    signs = np.stack([tame / math.sqrt(2 * (tame @ tame) + TINY), log_size(left / root) * root], 1)
+    shown = ((flat @ signs) ** 2).reshape(-1, 6)
     promise = shown.sum(1)
     if link.parents:
         # A shift acts before the scale is undone, so where that is small it counts for more.

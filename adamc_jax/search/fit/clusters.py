@@ -10,6 +10,7 @@ from . import gaussian
 from .gaussian import Gaussian
 
 EM_STEPS = 3
+"""Few, because each fit goes on from the last one."""
 LEAST_GAIN = 0.015
 """In nats. A component must earn this, because splitting Sobol points has a cost."""
 LIGHTEST = 1e-4
@@ -17,7 +18,7 @@ LIGHTEST = 1e-4
 HEADROOM = 1.0
 """In nats. A fit earns nothing by rising further above the target, as a collapsed one would."""
 WORK = 200
-"""Components times dimensions, summed over the trial mixtures, after which one fit stops growing."""
+"""Components times dimensions, summed over its trials, after which one fit stops growing."""
 STRAY = 8
 """In effective points."""
 TOUCHING = 0.01

@@ -12,6 +12,8 @@ SKETCHED = 4096
 """The points that are sorted to find them."""
 FOLLOWING = 0.6
 """The most of the knots that follow the points. The others are evenly spread."""
+NARROWEST_FOOT = 0.03
+"""In standard deviations. No sample places an edge more finely."""
 UNLIKE = 0.1
 """The divergence from a normal, in nats, at which half that many do."""
 
@@ -45,25 +47,24 @@ def place_knots(y: Floats, weight: Floats, noise: Floats) -> Floats:
     )
     excess = np.maximum(log_ratio @ mass - len(mass) / ess, 0)
     for axis in np.flatnonzero(excess > UNLIKE / 10):
-        share, own = FOLLOWING * excess[axis] / (excess[axis] + UNLIKE), marks[axis]
-        # Beyond the sketch, the cells go on widening.
-        tail, tails = 2.0 ** np.arange(1, 4), np.sqrt(mass * width[axis])
-        grid = np.concatenate(
-            [
-                own[0] - width[axis, 0] * tail[::-1],
-                own[0] + np.append(0, np.cumsum(width[axis])),
-                own[-1] + width[axis, -1] * tail + 1e-4,
-            ]
-        )
-        following = np.cumsum([0, *[tails[0]] * 3, *tails, *[tails[-1]] * 3])
-        low, high = min(-EDGE, 1.5 * ends[axis, 0]), max(EDGE, 1.5 * ends[axis, 1])
-        places = np.concatenate([[low], grid[(low < grid) & (grid < high)], [high]])
-        count = np.interp(places, grid, following)
-        count = share * (count - count[0]) / (count[-1] - count[0]) + (1 - share) * (
-            places - low
-        ) / (high - low)
-        knots[axis] = np.interp(np.linspace(0, 1, KNOTS), count, places)
+        share = FOLLOWING * excess[axis] / (excess[axis] + UNLIKE)
+        knots[axis] = _following(marks[axis, 0], width[axis], mass, ends[axis], share)
     return knots
+
+
+def _following(first: float, width: Floats, mass: Floats, ends: Floats, share: float) -> Floats:
+    """One axis's knots, from a sketch's cells and the furthest points."""
+    inner, wanted = first + np.append(0, np.cumsum(width)), np.sqrt(mass * width)
+    # A few more cells widen beyond the sketch. They hold the foot of an edge, or a long tail.
+    before, after = np.maximum(width[[0, -1], None], NARROWEST_FOOT) * 2.0 ** np.arange(1, 4)
+    grid = np.concatenate([inner[0] - before[::-1], inner, inner[-1] + after])
+    outer = np.maximum(wanted[[0, -1]], wanted.mean())
+    following = np.cumsum([0, *[outer[0]] * 3, *wanted, *[outer[1]] * 3])
+    low, high = min(-EDGE, 1.5 * ends[0]), max(EDGE, 1.5 * ends[1])
+    places = np.concatenate([[low], grid[(low < grid) & (grid < high)], [high]])
+    count, even = np.interp(places, grid, following), (places - low) / (high - low)
+    count = share * (count - count[0]) / (count[-1] - count[0]) + (1 - share) * even
+    return np.interp(np.linspace(0, 1, KNOTS), count, places)
 
 
 def locate(y: Floats, knots: Floats) -> Floats:

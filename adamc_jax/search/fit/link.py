@@ -7,11 +7,12 @@ import numpy as np
 
 from ...families import bends as splines
 from ..weighted import TINY, Floats
-from .parents import Parents
+from .parents import Parents, log_size
 
 CONVERGED = 1e-4
 """In nats."""
 NEWTON_STEPS = 12
+"""At most. A step can change a log scale by only about a half."""
 CURVATURE = 0.1
 """The least expected size of a curved term, against the straight one."""
 SCEPTICISM = 2.0
@@ -54,7 +55,8 @@ def fit_link(
     weak = (curved + 1e-6) / (ROUGHNESS**2 * parents.ess)
     size = start.residual @ start.residual
     ridges = [weak * size / (8 * parents.spread(problem.x) + TINY) ** 2, weak]
-    link = problem.maximise(np.pad(start.log_scale, (0, terms - len(start.log_scale))), ridges)
+    first = np.pad(start.log_scale, (0, terms - len(start.log_scale)))
+    link = problem.maximise([first, first + problem.rough_log_scale(start.residual)], ridges)
 
     # Each parent's straight term is one block, and its curved ones another.
     blocks = 2 * (np.arange(terms) // (splines.TERMS - 1)) + curved
@@ -64,7 +66,7 @@ def fit_link(
         noise = np.trace(np.linalg.solve(hessians[i] + np.diag(ridges[i]), spreads[i]))
         noise /= np.trace(np.linalg.solve(hessians[i] + np.diag(ridges[i]), hessians[i]))
         ridges[i], shrunk = _likeliest_ridge(hessians[i], fitted[i], ridges[i], blocks, noise)
-    link = problem.maximise(shrunk, ridges)
+    link = problem.maximise([shrunk], ridges)
 
     # Takeuchi's penalty is Akaike's, but allows for heavy tails and uneven weights.
     used = [
@@ -102,9 +104,14 @@ class _Problem:
         self._rows = np.vstack([np.ones_like(self.x), self.design, self.x])
         self._gram = (self.design * self.root**2) @ self.design.T
 
-    def maximise(self, log_scale: Floats, ridges: list[Floats]) -> Link:
+    def rough_log_scale(self, residual: Floats) -> Floats:
+        """By regression on log sizes. Newton's steps are slow while a few outliers rule."""
+        pull = self.design @ (self.root**2 * log_size(residual / self.root))
+        return np.linalg.solve(self._gram + 1e-3 * np.eye(len(pull)), pull)
+
+    def maximise(self, starts: list[Floats], ridges: list[Floats]) -> Link:
         """For a given scale the shift is a least-squares fit. The scale takes Newton's steps."""
-        best, scaled = self._at(log_scale, ridges)
+        best, scaled = min((self._at(x, ridges) for x in starts), key=lambda fit: fit[0].loss)
         for _ in range(NEWTON_STEPS):
             squares = best.residual**2 / (best.residual @ best.residual + TINY)
             slope = self.design @ (best.residual * scaled) / (best.residual @ best.residual + TINY)
@@ -142,16 +149,12 @@ class _Problem:
         size, squares = link.residual @ link.residual + TINY, (link.residual / self.root) ** 2
         rows = self._rows[:-1] * (self.root * np.exp(-link.log_scale @ self.design))
         rows = project(self.earlier, rows)
-        rows = (
-            project(rows[:1] / (np.linalg.norm(rows[0]) + TINY), rows[1:])
-            if rows[0] @ rows[0] > 1e-12
-            else rows[1:]
-        )
-        # Half of each point's scatter is its own and half the model's, since few points can be lucky.
+        constant, rows = rows[:1], rows[1:]
+        if (length := np.linalg.norm(constant)) > 1e-6:
+            rows = project(constant / length, rows)
+        # Half of a point's scatter is its own and half the model's, as few points can be lucky.
         shift = (rows * (self.noise / self.root**2 * (squares + size) / 2)) @ rows.T
         scale = (self.design * (self.noise * ((squares / size - 1) ** 2 + 2) / 2)) @ self.design.T
         hessian = rows @ rows.T
-        return [hessian + 1e-12 * np.trace(hessian) * np.eye(len(rows)), 2 * self._gram], [
-            shift,
-            scale,
-        ]
+        hessian += 1e-12 * np.trace(hessian) * np.eye(len(rows))
+        return [hessian, 2 * self._gram], [shift, scale]

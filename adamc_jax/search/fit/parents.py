@@ -1,4 +1,4 @@
-"""Each input as a possible parent of bends: its spline terms, and a quick look at what it explains."""
+"""Each input as a possible parent of bends: its spline terms, and a look at what it explains."""
 
 import functools
 import math

@@ -18,6 +18,7 @@ FEWEST = 6
 CERTAIN = 6.0
 """The standard errors by which their common slope must differ from zero."""
 SWEEPS = 6
+"""The shifts and the scale take turns, and settle within a few."""
 RIDGE = 4.0
 """In points, on each curved term."""
 
@@ -48,7 +49,7 @@ def shared_scale(parents: Parents, hub: int) -> tuple[tuple[Bend, ...], float]:
 
 
 def _alike(parents: Parents, hub: int) -> Floats:
-    """The inputs whose scales follow the hub's value as most do, for all that the points can show."""
+    """The inputs whose scales follow the hub as most do, for all that the points can show."""
     own, probes = parents.probes[:, 0], parents.probes[hub]
     left = (own - (own @ probes.T) @ probes) / parents.root
     slopes = np.where(np.arange(len(own)) == hub, 0, (log_size(left) * parents.root) @ probes[0])

@@ -39,6 +39,7 @@ LARGEST_RATIO = 8.0
 FAIR = 1.5
 """The divergence, in nats, below which the second step is sound."""
 MATCHING_STEPS = 6
+"""Of Newton's method, which starts from the histogram."""
 NEGLIGIBLE = 1e-4
 """A component leaves out the points of which it has a smaller share."""
 
@@ -196,7 +197,7 @@ class _Axes:
     def _smoothed(
         self, change: Floats, precision: Floats, tilt: Floats, roughness: float, forced: Floats
     ) -> Floats:
-        """The step nearest to `change` that leaves `tilt` smooth. One banded system holds all axes."""
+        """The step nearest to `change` that leaves `tilt` smooth, by one banded system."""
         second = sum(a * tilt[:, first : first + KNOTS - 2] for first, a in enumerate(self.stencil))
         # A corner that the points have already forced is cheaper to keep.
         stiffness = 1 / (roughness**2 + forced[:, 1:-1] * second**2 / 2)
@@ -205,7 +206,7 @@ class _Axes:
             pull[:, first : first + KNOTS - 2] -= a * stiffness * second
             for gap, b in enumerate(self.stencil[first:]):
                 bands[gap, :, first : first + KNOTS - 2] += a * b * stiffness
-        # Neighbouring hat functions overlap. A slight pull on the slope settles an axis with no points.
+        # Neighbouring hat functions overlap. A slight pull on the slope settles an empty axis.
         root, slope = np.sqrt(precision), 0.003 * np.diff(tilt)
         bands[0] += 2 / 3 * precision + 0.006
         bands[0, :, :: KNOTS - 1] -= 0.003 - 1e-6

@@ -23,6 +23,11 @@ ROTATED_CORRELATION = 0.02
 """In nats. Axes from gradients are in a good order already, so turning them must gain this."""
 THRIFT = {"value": 2.5, "log": 1.0, "event": 1.0}
 """A plain integral can gain many digits from one smooth component, so others cost it more."""
+POINTS_PER_COMPONENT, MOST_BATCHES, AFFORDABLE_AXES = 64, 3, 256
+"""A mixture is fitted to more points the more it has to fit, until its components times its
+dimensions make each point dear."""
+STRESSED = (1.0, 5.0)
+"""The misfits, in nats, between which a point counts by the root of its ratio more."""
 LIGHTEST = 3e-4
 """A mode with a smaller share of the mass has too few points to be a region."""
 EVENT_DOUBT = 40.0
@@ -47,24 +52,25 @@ class Ground:
     @functools.cached_property
     def thin(self) -> Sample:
         """Fewer of the points, for the slower fits."""
-        wanted, (count, lead) = (
-            2 * self.start.covariance.size + 64 * len(self.start.mass),
-            self.start.mean.shape,
-        )
-        most = min(3, 256 / (count * lead) + 0.25) * self.batch
+        count, lead = self.start.mean.shape
+        wanted = count * (POINTS_PER_COMPONENT + 2 * lead**2)
+        most = min(MOST_BATCHES, AFFORDABLE_AXES / (count * lead) + 1 / 4) * self.batch
         return self.sample.thinned(int(min(max(wanted, self.batch), most)))
 
     @functools.cached_property
     def mixture(self) -> clusters.Fit:
         """Of the thinned points, on the leading axes."""
         thin, thrift = self.thin, THRIFT[self.target.kind]
-        if len(self.start.mass) == 1 and self.is_gaussian:
+        if self.is_gaussian:
+            self.start = Clusters(
+                np.ones(1), self.gaussian.mean[None], self.gaussian.covariance[None]
+            )
             return clusters.em(self.start, self.cloud(thin, self.axes))
         if not math.isnan(thin.log_mass) and self.room.lead == self.room.dim:
             # Likelihood cares little for the tails, where the variance is. So stress those.
             cloud = self.cloud(thin, self.axes)
             misfit = thin.log_density - clusters.em(self.start, cloud, 1).total
-            thin = thin.reweighted(np.exp(np.clip(misfit - 1, 0, 4) / 2))
+            thin = thin.reweighted(np.exp((np.clip(misfit, *STRESSED) - STRESSED[0]) / 2))
         cloud, most = self.cloud(thin, self.axes), self.room.components
         fit = clusters.improve(self.start, cloud, thin.log_density, most, thrift, self.rng)
         self.start = fit.clusters
@@ -110,26 +116,16 @@ class Ground:
     @functools.cached_property
     def regions(self) -> Floats:
         """(regions, points): how each point is divided between separate regions."""
-        modes = [
-            mode for mode in self.modes if mode.log_mass > self.sample.log_mass + math.log(LIGHTEST)
-        ]
-        if not 2 <= len(modes) <= FEW:
-            fit = clusters.em(self.start, self.cloud(self.thin, self.axes), 1)
-            members = clusters.regions(fit, self.thin.weight)
-            if len(members) == 1:
-                return np.ones((1, len(self.sample.weight)))
-            logs = fit.clusters.logs(self.cloud(self.sample, self.axes).x)
-            return members @ np.exp(logs - log_sum(logs))
-        # Heavy tails join modes that are distinct. Cauchy densities share those tails out.
-        z = self.sample.points.z
-        scales = [np.sqrt((mode.frame**2).sum(1))[:, None] for mode in modes]
-        logs = np.array(
-            [
-                mode.log_height - np.log1p(((z - mode.mean[:, None]) / s) ** 2 / 2).sum(0)
-                for mode, s in zip(modes, scales, strict=True)
-            ]
-        )
-        return np.exp(logs - log_sum(logs))
+        least = self.sample.log_mass + math.log(LIGHTEST)
+        modes = [mode for mode in self.modes if mode.log_mass > least]
+        if 2 <= len(modes) <= FEW:
+            logs = np.array([mode.heavy_tailed(self.sample.points.z) for mode in modes])
+            return np.exp(logs - log_sum(logs))
+        fit = clusters.em(self.start, self.cloud(self.thin, self.axes), 1)
+        if len(members := clusters.regions(fit, self.thin.weight)) == 1:
+            return np.ones((1, len(self.sample.weight)))
+        logs = fit.clusters.logs(self.cloud(self.sample, self.axes).x)
+        return members @ np.exp(logs - log_sum(logs))
 
     def proposal(self, components: Sequence[Component], shares: Any, axes: Axes) -> Proposal:
         """With independent normals on the other axes."""

@@ -5,6 +5,9 @@ import numpy as np
 from ..proposal import Axes, Proposal
 from .base import Ground, Kind
 
+MISALIGNED = 2.0
+"""In nats. No warps make up for leaving out correlations that are worth this much."""
+
 
 class Product(Kind):
     name = "product"
@@ -12,3 +15,7 @@ class Product(Kind):
     def fit(self, ground: Ground) -> Proposal:
         axes = Axes.original(ground.room.dim)
         return ground.proposal([ground.moments(axes, np.inf).on_principal_axes()], [1], axes)
+
+    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+        correlated = np.linalg.slogdet(ground.gaussian.covariance)[1] / 2
+        return proposal.components[0].log_determinant - correlated > MISALIGNED

@@ -1,0 +1,98 @@
+"""Pooling draws with particles, the race's measure, and the proposal's two implementations."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from adamc_jax.noise import Draws
+from adamc_jax.results.diagnostics import share_unseen
+from adamc_jax.search import packing
+from adamc_jax.search.effort import make_effort, make_room
+from adamc_jax.search.findings import mass_by_weight
+from adamc_jax.search.finish import finish
+from adamc_jax.search.kinds import KINDS
+from adamc_jax.search.nets import sobol_uniforms
+from adamc_jax.search.proposal import Axes, Component, Proposal
+from adamc_jax.search.race import log_gain
+from adamc_jax.search.roster import Roster
+from adamc_jax.search.sample import bridge
+from adamc_jax.search.target import Points
+
+from .helpers import banana, exact_sample, ground_for, target
+
+ONE_EYED = Proposal(
+    (Component(np.array([2.0]), np.array([[0.1]])),),
+    np.ones(1),
+    Axes.original(1),
+    *np.zeros((2, 0)),
+)
+
+
+def twin_points(z):
+    """The target is an equal mixture at ±2, of mass one."""
+    density = stats.norm.pdf(z, [[-2], [2]], 0.1).mean(0)
+    return Points(z[None], np.log(density) - stats.norm.logpdf(z), z[None][:0])
+
+
+def test_particles_stand_in_where_no_draw_goes(rng):
+    drawn = twin_points(rng.normal(2, 0.1, 1000))
+    particles = twin_points(rng.normal(np.tile([-2, 2], 50), 0.1))
+    log_q = ONE_EYED.log_density(np.hstack([drawn.z, particles.z]))
+    sample = bridge(target(1), drawn, particles, log_q, 100)
+    assert sample.log_mass == pytest.approx(0, abs=0.01)
+    assert sample.weight @ (sample.points.z[0] < 0) == pytest.approx(0.5, abs=0.01)
+
+
+def test_witnesses_measure_what_a_proposal_misses(rng):
+    witnesses = twin_points(rng.normal(np.repeat([-2, 2], [30, 70]), 0.1))
+    assert share_unseen(mass_by_weight(target(1), witnesses, ONE_EYED, 0), 1e5) == pytest.approx(
+        0.3
+    )
+    assert share_unseen(mass_by_weight(target(1), witnesses, Proposal.nominal(1, 1), 0), 1e5) == 0
+
+
+def test_the_race_tells_smooth_weights_from_rough_ones(rng):
+    u = sobol_uniforms(2, 4096, rng)
+    smooth, rough = (w - w.mean() for w in (np.exp(u.sum(0)), rng.standard_normal(4096)))
+    assert log_gain(smooth[None], 2**14, False) < -8 and log_gain(rough[None], 2**14, False) > -3
+
+
+def test_a_kind_that_falls_behind_rests_and_is_tried_again():
+    roster = Roster(["leader", "rival", "poor"])
+    roster.record({"leader": 1.0, "rival": 1.1, "poor": 3.0})
+    assert roster.line_up(1) == ["leader", "rival"] and not roster.contends("poor")
+    roster.record({"leader": 1.0, "rival": 1.1})
+    assert "poor" not in roster.line_up(2) and "poor" in roster.line_up(3)
+
+
+def test_every_size_grows_with_the_budget():
+    def sizes(budget):
+        room, effort = (
+            make_room(budget, 500, "event", None),
+            make_effort(budget, 500, "event", True, 0, 0, False),
+        )
+        return room.lead, room.components, room.bends, effort.batch, effort.particles
+
+    assert np.all(np.diff([sizes(2**power) for power in (17, 24, 31)], axis=0) > 0)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
+def test_the_engine_draws_what_the_search_fitted(kind, rng):
+    ground, uniform = (
+        ground_for(exact_sample(*banana(rng, 4000)), rng),
+        sobol_uniforms(4, 2**14, rng),
+    )
+    proposal = finish(kind(), kind().fit(ground), ground).proposal
+    theta = packing.pack(proposal, ground.room, np.float64)
+    z, defends = proposal.draw(uniform)
+    engine_z, log_q = jax.jit(type(ground.room).propose)(ground.room, theta, Draws(uniform=uniform))
+    np.testing.assert_allclose(engine_z, z, atol=1e-6)
+    np.testing.assert_allclose(log_q, proposal.effective_log_density(z, defends), atol=1e-5)
+    np.testing.assert_allclose(
+        packing.unpack(theta).log_density(z), proposal.log_density(z), atol=1e-8
+    )
+    # The draws and the density agree if a known density integrates to one.
+    known = stats.norm.logpdf(z, [[0.3], [0], [0]], 0.7).sum(0)
+    weights = np.exp(known - proposal.defended_log_density(z))
+    assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.4
