@@ -1,9 +1,8 @@
-"""First calls in a new process, repeated calls, and the budget at which a first call wins.
+"""First calls in a new process, and repeated calls.
 
 python -m benchmarks.cold
 """
 
-import math
 import sys
 
 import jax
@@ -13,10 +12,8 @@ from scipy import stats
 
 import adamc_jax as am
 
-from . import peers, plain
-from .accuracy import ours, theirs
+from . import plain
 from .common import header, in_new_process, row, seconds, set_up, side_by_side
-from .suites import integrals, reliability
 
 NORMALS = am.StandardNormal(10)
 CALLS = {
@@ -40,7 +37,6 @@ def first_calls():
             f"{other:.1f}" * bool(other),
             f"{repeated:.2f}",
         )
-    return best[1:, 0].mean()
 
 
 def in_this_process(name):
@@ -63,42 +59,10 @@ def overheads():
         row(name, f"{1000 * warm:.0f}")
 
 
-def overtaking(cold_seconds):
-    """The budget past which a peer needs longer than our first call to reach our error.
-
-    It extrapolates from the default budget, at the n**-0.5 rate, and at n**-1 for Sobol.
-    """
-    header(
-        "Problem", "Peer", "Its evaluations in our first call's time", "Our budget that matches it"
-    )
-    for case in (
-        integrals.CASES[3],
-        integrals.CASES[8],
-        reliability.CASES[1],
-        reliability.CASES[12],
-    ):
-        own = ours(case, 10, case.budget)
-        for name, peer in peers.PEERS[case.task].items():
-            other = theirs(peer, case, 10, case.budget)
-            power = 1 if name == "Sobol" else 0.5
-
-            def their_error(time, other=other, power=power):
-                return other["error"] * (other["seconds"] / time) ** power
-
-            factors = 2.0 ** np.arange(20)
-            ahead = own["error"] / np.sqrt(factors) < their_error(
-                cold_seconds + factors * own["seconds"]
-            )
-            budget = case.budget * factors[ahead][0] if ahead.any() else math.inf
-            spent = case.budget * cold_seconds / other["seconds"]
-            row(case.name, name, f"{spent:.0e}", "never" if budget == math.inf else f"{budget:.0e}")
-
-
 if __name__ == "__main__":
     set_up()
     if sys.argv[1:]:
         in_this_process(sys.argv[1])
     else:
-        cold_seconds = first_calls()
+        first_calls()
         overheads()
-        overtaking(cold_seconds)

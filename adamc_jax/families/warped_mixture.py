@@ -167,8 +167,13 @@ class WarpedMixture(Family):
         picker = jnp.where(alone, draws.uniform[-1], draws.uniform[0])
         uniform = jnp.where(alone, draws.uniform[:-1], draws.uniform[1:])
         normal = once(lambda: normal_quantile(uniform), theta.count.astype(np.uint32))
-        ends = matmul(np.tri(self.components, dtype=picker.dtype), theta.shares)
-        picked = jnp.sum(ends[:, None] <= picker[None], 0, dtype=np.int32)
+
+        def pass_share(k: Array, carry: Any) -> Any:
+            end = carry[0] + arrays.row(theta.shares, k)
+            return end, carry[1] + (end <= picker).astype(np.int32)
+
+        start = jnp.zeros((), picker.dtype), jnp.zeros(picker.shape, np.int32)
+        picked = lax.fori_loop(0, theta.count, pass_share, start)[1]
         row = jnp.minimum(picked, theta.count - 1)
 
         def warp_axis(axis: Array, y: Array) -> Array:

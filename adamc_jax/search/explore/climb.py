@@ -14,6 +14,8 @@ MEMORY = 8
 LEVEL_GROUND = 0.01
 """In nats. A climb is over once `LOOK_BACK` trials in a row have gained less than this."""
 LOOK_BACK = 4
+LANDMARKS = 1024
+"""The particles that each candidate is compared with. The work is their product."""
 CANDIDATES = 16
 """For each start."""
 STRAGGLERS = 0.125
@@ -37,7 +39,7 @@ def choose_starts(
         early = yield from target.sloped(early.z[:, : len(early.score) // 2])
         particles = yield from target.sloped(particles.z)
     uphill, here = metric.transposed(target.gradient(early)), metric.solve(early.z)
-    there = metric.solve(particles.z)
+    there = metric.solve(particles.z[:, :LANDMARKS])
     squares = _dot(there, there)[:, None] - 2 * there.T @ here + _dot(here, here)
     cosines = (there.T @ uphill - _dot(here, uphill)) / np.sqrt(
         squares * _dot(uphill, uphill) + TINY
