@@ -14,6 +14,10 @@ from .. import arrays
 from .moments import NO_EXPONENT, Moments, scale_factors, unpack
 from .tail import pareto_index
 
+HEAVY_WEIGHT, HEAVIEST_INDEX = 5.0, 0.8
+"""A tail counts once a weight is this many times the mean. A defence keeps it from going on at an
+index near one."""
+
 
 class Summary(NamedTuple):
     """Each field's last axis is the outputs. Quantities with units are in units of 2**exponent."""
@@ -48,7 +52,8 @@ def summarise(
 ) -> Summary:
     """Pool moments that have chains on their leading axis.
 
-    `missed` is the share of the mass that the samples are thought to miss. It counts as an error.
+    `missed` is the share of the mass that the samples are thought to miss. It counts as an
+    error, and so then does what a heavy tail implies.
     """
     if arrays.is_traced(moments):
         summary = _summarise(moments, samples, sampling, tail, missed, jnp)
@@ -93,13 +98,17 @@ def _summarise(
         one_sample = (mean_square if sampling.indicator else jump) / samples
         variance = xp.maximum(between, xp.maximum(one_sample, (4 * eps * typical) ** 2))
         variance = variance if chains > 1 else xp.maximum(variance, within)
-    if missed is not None:
-        # A search's proposal can be exact, and then only rounding is left.
-        variance += (missed**2 + (4 * eps) ** 2) * typical**2
 
     peaks = ratio(moments.peaks * shrink[..., None], weight[None, :, None])
     peaks = xp.moveaxis(peaks, 1, 0).reshape(len(value), -1)
     excess = xp.maximum(peaks.max(1) - 3 * share_squared.sum(0) * typical, 0)
+    pareto_k = pareto_index(peaks, samples, xp) if tail else xp.zeros_like(value)
+    if missed is not None:
+        # A Pareto tail holds k / (1 - k) times its largest sample beyond that sample.
+        heavy = (pareto_k > 0.5) & (excess * samples > HEAVY_WEIGHT * typical)
+        k = xp.where(heavy, xp.minimum(pareto_k, HEAVIEST_INDEX), 0)
+        # A search's proposal can also be exact, and then only rounding is left.
+        variance += (excess * k / (1 - k)) ** 2 + (missed**2 + (4 * eps) ** 2) * typical**2
     noise = within + (16 * eps * typical) ** 2
     spread = xp.sqrt(2 * (ratio(own, own.sum(0)[None]) ** 2).sum(0))
     disagreement = ratio(ratio(between, noise) - 1, spread * (1 + spread))
@@ -127,7 +136,7 @@ def _summarise(
             xp.sqrt(abs(chain.scatter) * ratio(per_chain, per_chain - 1)), chain.weight
         ),
         ess=ratio(typical**2, mean_square),
-        pareto_k=pareto_index(peaks, samples, xp) if tail else xp.zeros_like(value),
+        pareto_k=pareto_k,
         # Replicates absorb an outlier into their error bar, unless it sways the estimate itself.
         top_share=ratio(excess**2, noise + (0 if sampling.independent else 0.01 * typical) ** 2),
         disagreement=disagreement * (sampling.independent and chains > 1),

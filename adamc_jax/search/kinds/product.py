@@ -6,7 +6,7 @@ from ..proposal import Axes, Proposal
 from .base import Ground, Kind
 
 MISALIGNED = 2.0
-"""In nats. No warps make up for leaving out correlations that are worth this much."""
+"""In nats. No warps make up for leaving out a Gaussian's correlations, if worth this much."""
 
 
 class Product(Kind):
@@ -18,4 +18,6 @@ class Product(Kind):
 
     def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
         correlated = np.linalg.slogdet(ground.gaussian.covariance)[1] / 2
-        return proposal.components[0].log_determinant - correlated > MISALIGNED
+        return (
+            ground.is_gaussian and proposal.components[0].log_determinant - correlated > MISALIGNED
+        )

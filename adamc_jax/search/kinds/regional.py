@@ -29,8 +29,7 @@ class Regional(Triangular):
         return ground.proposal(components, masses, axes)
 
     def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
-        straight = not any(component.bends for component in proposal.components)
-        return straight and len(proposal.components) == len(ground.start.mass)
+        return len(proposal.components) == 1
 
     def _regions(self, ground: Ground) -> np.ndarray:
         """Those with enough points to fit."""
