@@ -69,7 +69,7 @@ def test_normals_have_the_right_tails_and_are_independent(either_precision):
 
 
 def test_sobol_directions_give_scipys_points():
-    reversed_bits = sobol._first_points(1024, 64)
+    reversed_bits = sobol.first_points(1024, 64)
     points = np.asarray(sobol._reverse_bits(reversed_bits)).T / 2**32
     assert sorted(map(tuple, points)) == sorted(
         map(tuple, qmc.Sobol(1024, scramble=False).random(64))

@@ -68,7 +68,7 @@ MESSAGES = {
         _RESHAPE,
     ),
     "drifting": Message(
-        "Early and late samples disagree: the proposal is far from the mass, or found it late.",
+        "Early and late samples disagree: theta is stuck far from the mass, or found it only late.",
         "Use the default method or a smaller step size, or discard a warm-up with warmup=.",
         _RESHAPE,
     ),
