@@ -90,9 +90,15 @@ def test_a_tasks_remedies_are_its_own_options():
 
 
 def test_overflow_far_from_any_mass_is_forgiven():
-    # Within 1e-8 of a corner, which a good proposal's tails reach, 1 - cos rounds to zero.
-    result = CASES["watson-3"].solve(key=0, budget=2**17)
-    assert_agrees(result, CASES["watson-3"].truth, 2e-3)
+    overflows = []
+
+    def spoilt(x):
+        overflows.append(np.sum(abs(x) > 7.5))
+        return np.where(abs(x) > 7.5, np.inf, np.exp(-20 * (x - 4) ** 2))
+
+    result = am.expectation(am.blackbox(spoilt), stats.norm(), key=0)
+    assert sum(overflows) > 0
+    assert_agrees(result, np.exp(-320 / 41) / np.sqrt(41), 1e-3)
 
 
 @doubtful

@@ -89,7 +89,7 @@ class Job:
     search: Searcher | None = None
     """If there is one, it finds the theta of the only stage, and `theta0` gives just the shapes."""
     settings: dict[str, str] = dataclasses.field(default_factory=dict)
-    """Entries of `identity` that the parts do not show."""
+    """Entries of `identity` that the parts do not show, or show wrongly."""
     labels: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def is_last(self, position: Position) -> bool:
@@ -176,7 +176,7 @@ class Job:
             "family": of("family"),
             "method": of("method"),
             "constraint": of("constraint"),
-            "theta0": self.settings.get("theta0") or fingerprint(jax.tree.leaves(self.theta0)),
+            "theta0": fingerprint(jax.tree.leaves(self.theta0)),
             "noise": of("noise"),
             "weights": self.stages[-1].estimator.weighting.kind,
             "warmup": of("weighting"),

@@ -4,11 +4,12 @@ The search asks about points and is told the function's values, so it never call
 `answer` is compiled.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..arrays import Tree
@@ -36,6 +37,10 @@ class Answer(NamedTuple):
     """The control variates less their means."""
     slope: Any
     """The gradient of -g, or of the log of the integrand's size. No rows if there is none."""
+
+
+def joined(parts: Sequence[Answer]) -> Answer:
+    return Answer(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))
 
 
 class Outcome(NamedTuple):

@@ -14,7 +14,7 @@ from ..inputs.blackbox import raise_pending
 from ..tracing import shape_of
 from .compilation import Compiled
 from .faults import non_finite_error
-from .questions import Answer, NotFinite, Outcome, Searcher, answer
+from .questions import Answer, NotFinite, Outcome, Searcher, answer, joined
 from .session import Session
 from .step import Estimator
 
@@ -29,10 +29,6 @@ def _blank_question(searcher: Searcher, estimator: Estimator) -> tuple[Any, Any]
     integrand, real = estimator.integrand, arrays.real()
     dim = estimator.family.point_shape(None).shape[0]
     return np.zeros((dim, searcher.width), real), np.zeros(integrand.outputs, real)
-
-
-def _joined(parts: list[Answer]) -> Answer:
-    return Answer(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))
 
 
 class Answerer:
@@ -54,7 +50,7 @@ class Answerer:
             self._program((self._estimator, points[:, first : first + self._width], log_units))
             for first in range(0, points.shape[1], self._width)
         ]
-        told = _joined([Answer(*map(np.asarray, part)) for part in parts])
+        told = joined([Answer(*map(np.asarray, part)) for part in parts])
         raise_pending(integrand.function)
         try:
             session.tell(told)
@@ -93,7 +89,7 @@ class _Callbacks:
         parts.append(told)
         if len(parts) * self._searcher.width == session.question.points.shape[1]:
             try:
-                session.tell(_joined(parts))
+                session.tell(joined(parts))
             except NotFinite:
                 del self._open[handle]
             parts.clear()

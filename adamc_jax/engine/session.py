@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..backend import heap
-from .questions import Answer, Outcome, Question, Searcher
+from .questions import Answer, Outcome, Question, Searcher, joined
 
 LONGEST_RECORD = 2**23
 """In numbers. Only gradients fill it, and a resumed search computes the rest of those again."""
@@ -41,8 +41,7 @@ class Session:
     def record(self) -> list[Any]:
         """Arrays with a leading axis of one, as a chain's memory has."""
         checksums, answers = zip(*self._told, strict=True)
-        fields = (np.concatenate(field, -1) for field in zip(*answers, strict=True))
-        return [field[None] for field in (np.array(checksums, np.uint32), *fields)]
+        return [field[None] for field in (np.array(checksums, np.uint32), *joined(answers))]
 
     def _replay(self, checksums: Any, *fields: Any) -> None:
         for checksum in checksums:

@@ -21,6 +21,8 @@ WIDER, OTHERS, DEFENCE = 0.25, 0.25, 0.125
 leader has the rest. An event's defence is doubled: it can hit regions that no level led to."""
 WIDEST = 1 / 3
 """The smallest power to which a wider copy raises an axis's density."""
+EVENING = 0.25
+"""The power of their masses by which parts share a guide's points, so light ones are measured."""
 
 
 class Guide(NamedTuple):
@@ -54,7 +56,7 @@ def make_guide(
 
 def wider(proposal: Proposal) -> Proposal:
     """Light components get more than their share too."""
-    components, shares = tuple(map(_wider, proposal.components)), proposal.shares**0.25
+    components, shares = tuple(map(_wider, proposal.components)), proposal.shares**EVENING
     return dataclasses.replace(proposal, components=components, shares=shares / shares.sum())
 
 
@@ -78,7 +80,7 @@ def _wider(component: Component) -> Component:
 def at_modes(modes: Sequence[Mode]) -> Proposal:
     """Light modes get more than their share, so that their mass is measured."""
     log_mass = np.array([mode.log_mass for mode in modes])
-    shares = np.exp((log_mass - log_mass.max()) / 4)
+    shares = np.exp(EVENING * (log_mass - log_mass.max()))
     components = tuple(Component(mode.mean, mode.frame) for mode in modes)
     nothing, axes = np.zeros(0), Axes.original(len(modes[0].mean))
     return Proposal(components, shares / shares.sum(), axes, nothing, nothing)

@@ -33,6 +33,12 @@ ROUNDING = np.finfo(float).eps ** 2
 """The variance of weights that are exactly constant."""
 ROUGH = 0.05
 """Predicted variances below this cannot be told apart."""
+SMOOTH_BONUS = 1.0
+"""In nats. Where the weights have no corners, a good rate goes on improving after a lap has ended.
+The bonus builds up between these rates."""
+GOOD_RATES = (-0.7, -0.5)
+LUCKY_LAP = 1.5
+"""A lap may meet this many times less variance than was predicted, before it is doubted."""
 
 
 class Lap(NamedTuple):
@@ -51,7 +57,7 @@ def race(
 
     def standing(index: int, optimism: float) -> float:
         if not runs[index]:
-            return -math.inf if optimism else 1e6 + entries[index].variance
+            return -math.inf if optimism else math.inf
         handicap = math.log(THRIFT[target.kind]) * (entries[index].components > 1)
         mean = np.mean([lap.log_variance for lap in runs[index]])
         return mean + handicap - optimism / len(runs[index])
@@ -61,7 +67,7 @@ def race(
     for _ in range(laps):
         index = min(range(len(entries)), key=lambda i: standing(i, OPTIMISM))
         runs[index].append((yield from _lap(target, entries[index], brief, rng)))
-    index = min(range(len(entries)), key=lambda i: standing(i, 0))
+    index = min(range(len(entries)), key=lambda i: (standing(i, 0), entries[i].variance))
     coefficients = sum(
         (lap.coefficients for lap in runs[index]), np.zeros((brief.outputs, brief.controls))
     )
@@ -91,7 +97,7 @@ def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -
     target.latest = weights = target.weights(answer, log_ratio)
     logs = np.log(np.abs(weights.value)) + weights.log_factor
     if not (live := logs.max(1) > -np.inf).any():
-        return Lap(1e3, np.zeros((len(logs), brief.controls)))
+        return Lap(-math.log(TINY), np.zeros((len(logs), brief.controls)))
     peak = np.where(live, logs.max(1), 0)[:, None]
     size = np.exp(logs - peak)
     unit = size.mean(1, keepdims=True) + TINY
@@ -102,7 +108,7 @@ def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -
         log_variance += log_gain(w, brief.length, smooth=not entry.kind.warped)
     # The search's points may know of heavy weights that this lap did not meet.
     met = np.mean((size[live] / unit[live] - 1) ** 2, 1).sum()
-    log_variance += 2 * math.log(max((entry.variance + ROUGH) / (1.5 * met + ROUGH), 1))
+    log_variance += 2 * math.log(max((entry.variance + ROUGH) / (LUCKY_LAP * met + ROUGH), 1))
     return Lap(log_variance, coefficients * unit * np.exp(peak))
 
 
@@ -130,5 +136,4 @@ def log_gain(w: Floats, length: int, smooth: bool) -> float:
         # No net does better than the inverse square of its size.
         rate += max(math.log(netted / independent) / math.log(piece), -2) / len(PIECES)
     gain = min(rate, 0) * min(math.log(length), HORIZON)
-    # Where the weights have no corners, a good rate goes on improving after a lap has ended.
-    return gain - smooth * min(max(-5 * (rate + 0.5), 0), 1)
+    return gain - smooth * float(np.interp(rate, GOOD_RATES, (SMOOTH_BONUS, 0)))

@@ -22,6 +22,8 @@ LARGEST_LOG_RATIO = 8.0
 """A region that is underrated by more is simply not drawn, and costs no more variance than that."""
 BATCHES = 6
 """How many rounds' points are kept."""
+NOISY = 0.5
+"""What comes off the noisier of two estimates of a variance, so that it counts only when large."""
 
 
 class Sample(NamedTuple):
@@ -94,7 +96,7 @@ class Sample(NamedTuple):
         the target it is noisier, but still works if the proposal's own region has no points.
         """
         mass, ratio = self.as_drawn_from(log_q)
-        return max(mass @ (ratio - 1) ** 2, self.weight @ ratio - 1 - 0.5)
+        return max(mass @ (ratio - 1) ** 2, self.weight @ ratio - 1 - NOISY)
 
     def mass_by_weight(self, log_q: Floats) -> Floats:
         return shares_above(self.log_density - log_q, self.weight)

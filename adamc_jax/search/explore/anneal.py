@@ -31,6 +31,10 @@ PATIENCE = 4
 """Levels in a row that may fail to rise."""
 RAREST = 1e-300
 """The probability at which an event is given up as impossible."""
+SWEEPS = 4
+"""The most evaluations of a particle at one level, over the root of the dimension."""
+UNKNOWN_WAY = 4
+"""The levels that are taken to lie ahead, until their pace shows."""
 
 
 class Annealed(NamedTuple):
@@ -70,7 +74,7 @@ def anneal(
         trials = max(aim - target.spent, 0) / ahead / move.cost
         size = min(target.whole_calls(trials / 2), count)
         sweeps = max(int(trials / size), 1)
-        kept = max(usual ** np.clip(size / (trials + 1), 1, 10) ** 2, LEAST_KEPT)
+        kept = max(usual ** max(size / (trials + 1), 1) ** 2, LEAST_KEPT)
 
         particles = particles.take(resample(weight, size, move.rng.random()))
         history, steady = yield from decorrelate(move, particles, level, sweeps, limit)
@@ -93,7 +97,7 @@ def decorrelate(
     """
     target, history, before = move.target, [start], _ranks(start.score)
     # A Crank-Nicolson sweep does less than a trajectory, and both do less in more dimensions.
-    most = min(most, 2 + int(4 * math.sqrt(target.dim) / move.cost))
+    most = min(most, 2 + int(SWEEPS * math.sqrt(target.dim) / move.cost))
     while True:
         history.append((yield from move.sweep(history[-1], level)))
         moved = (history[-1].z[0] != start.z[0]).mean()
@@ -154,10 +158,10 @@ def _next_threshold(score: Floats, weight: Floats, level: float, wanted: float) 
 
 def _levels_ahead(target: Target, levels: list[float]) -> float:
     """By the pace of the last few. Temperatures rise geometrically, and thresholds evenly."""
-    recent = np.array([x for x in levels[-4:] if x > target.first_level])
+    recent = np.array([x for x in levels[-UNKNOWN_WAY:] if x > target.first_level])
     gaps = -(recent if target.event else np.log(recent))
     if len(gaps) < 2 or not gaps[0] > gaps[-1]:
-        return 4.0
+        return UNKNOWN_WAY
     ahead = gaps[-1] / (gaps[0] - gaps[-1]) * (len(gaps) - 1)
     # A margin's scale is arbitrary, so its pace is trusted only for as many levels again.
-    return min(ahead, len(levels) + 4) if target.event else ahead
+    return min(ahead, len(levels) + UNKNOWN_WAY) if target.event else ahead

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...engine.questions import Answer
+from ...engine.questions import Answer, joined
 from ..nets import sobol_normals, sobol_uniforms
 from ..proposal import Proposal
 from ..target import Asking, Points, Target
@@ -48,7 +48,7 @@ def scout(
 
     _, drawn, answers = zip(*looks, strict=True)
     z = np.concatenate(drawn, 1)
-    answer = Answer(*(np.concatenate(field, -1) for field in zip(*answers, strict=True)))
+    answer = joined(answers)
     densities = [np.log(own.shape[1]) + density(z) for density, own, _ in looks]
     log_weight = log_normal(z) - log_sum(np.array(densities))
     if first and len(seen) > 1:

@@ -19,6 +19,8 @@ OUTLYING = 6.0
 """In median sizes of the residual: four standard deviations, if it is normal."""
 LEAST_GAIN = 0.002
 """In nats. Less is not worth a bend's time."""
+PROMISING = 1.5
+"""A parent is worth a full fit if its probes gain this many times what luck would."""
 
 
 def fit_bends(parents: Parents, order: Floats, most: int) -> tuple[tuple[Bend, ...], float]:
@@ -91,7 +93,7 @@ def _with_another_parent(
         )
         promise += (scaled @ left) ** 2 / 2 / (np.einsum("ij,ij->i", scaled, scaled) + 1e-12)
     promise[np.isin(candidates, link.parents)] = 0
-    if promise.max() < parents.chance() * 1.5 + LEAST_GAIN:
+    if promise.max() < PROMISING * parents.chance() + LEAST_GAIN:
         return link
     chosen = (*link.parents, int(candidates[promise.argmax()]))
     return fit_link(parents, child, link, chosen, earlier)

@@ -1,5 +1,6 @@
 """Fitting a Gaussian mixture to weighted points, and choosing how many components it has."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,16 @@ STRAY = 8
 """In effective points."""
 TOUCHING = 0.01
 """Components that share this much of the lighter one's points are in one region."""
+OVERFIT = 1.2
+"""Akaike's count is too low for a mixture, whose components choose their own points."""
+UPKEEP = 1.5
+"""What a light component pays, in nats for each unit of its mass."""
+HALF_NORMAL = math.sqrt(2 / math.pi)
+"""The mean of one half of a standard normal."""
+SEEDLING, THINNEST = 0.1, 0.2
+"""A component that starts at one point has this share of its parent's volume, or of each variance."""
+FEWEST_TO_SPLIT = 64
+"""Points for each component's trial."""
 
 
 class Cloud(NamedTuple):
@@ -81,12 +92,12 @@ def em(clusters: Clusters, cloud: Cloud, steps: int = EM_STEPS) -> Fit:
         clusters = Clusters(mass, fitted.mean, fitted.covariance)
         logs = clusters.logs(cloud.x)
         total = log_sum(logs, -2)
-    overfit = 1.2 * (1 + fitted.parameters) / np.maximum(ess, 1)
+    overfit = OVERFIT * (1 + fitted.parameters) / np.maximum(ess, 1)
     return Fit(clusters, np.exp(logs - total[..., None, :]), total, ess, fitted.parameters, overfit)
 
 
 def _cost(mass: Floats, overfit: Floats, thrift: float) -> Floats:
-    return (mass * overfit + thrift * np.minimum(1.5 * mass + LIGHTEST, LEAST_GAIN)).sum(-1)
+    return (mass * overfit + thrift * np.minimum(UPKEEP * mass + LIGHTEST, LEAST_GAIN)).sum(-1)
 
 
 def improve(
@@ -111,7 +122,7 @@ def improve(
         if count > most or worth(trial) >= worth(fit):
             fit = trial
         else:
-            tries //= 4 if tries > 3 else 2
+            tries = max(tries // 4, int(tries > 1))
     # Many modes in many dimensions would take all day, so the next fit goes on from this one.
     work = 0
     while len(fit.ess) < most and work < WORK:
@@ -143,7 +154,7 @@ def _split(
     """Each component is tried as two on its own points. The trials that gain most are taken."""
     (mass, mean, covariance), count = fit.clusters, len(fit.ess)
     own = fit.shares * cloud.weight
-    size = min(max(2 * len(cloud.weight) // count, 64), len(cloud.weight))
+    size = min(max(2 * len(cloud.weight) // count, FEWEST_TO_SPLIT), len(cloud.weight))
     chance = fit.shares * np.sqrt(cloud.weight)
     index = np.array([resample(row, size, rng.random()) for row in chance])
     weight = np.sqrt(cloud.weight)[index]
@@ -154,13 +165,13 @@ def _split(
 
     # One trial cuts the longest axis. The other starts from a point that the mixture underrates.
     values, vectors = np.linalg.eigh(covariance)
-    stride = 0.85 * vectors[..., -1] * np.sqrt(values[:, -1:])
+    stride = HALF_NORMAL * vectors[..., -1] * np.sqrt(values[:, -1:])
     narrowed = covariance - stride[:, :, None] * stride[:, None]
     luck = (log_target - fit.total)[index] + np.log(weight) + rng.gumbel(size=weight.shape)
     seed = local.x[np.arange(count), :, luck.argmax(1)]
-    small = covariance * max(0.2, 0.1 ** (2 / mean.shape[1]))
+    small = covariance * max(THINNEST, SEEDLING ** (2 / mean.shape[1]))
     starts = Clusters(
-        np.broadcast_to([[[0.5, 0.5]], [[0.8, 0.2]]], (2, count, 2)),
+        np.broadcast_to([[[1 / 2, 1 / 2]], [[1 - SEEDLING, SEEDLING]]], (2, count, 2)),
         np.array([[mean - stride, mean + stride], [mean, seed]]).swapaxes(1, 2),
         np.array([[narrowed, narrowed], [covariance, small]]).swapaxes(1, 2),
     )

@@ -12,6 +12,14 @@ LEAST_CORRELATION = 0.003
 """In nats. Correlations that gain less go, because they turn the axes that Sobol points like."""
 SMOOTH = 0.05
 """Gradients whose regression leaves less variance than this beat the moments even on one axis."""
+CHANCE, CHANCE_AMONG_MANY = 3.0, 2.5
+"""The chi-square that the worst of n idle axes reaches by luck is under 3 + 2.5 log n."""
+CHANCE_CORRELATION = 0.8
+"""In nats times points, for each pair of axes. Luck gives a half, on average."""
+FEWEST_NUMBERS = 200
+"""Points times axes. With fewer, nothing could be told from N(0, 1)."""
+RELATED = 1.5
+"""The factor by which the effective size flatters a test on the axes that are not fitted."""
 
 
 class Gaussian(NamedTuple):
@@ -40,7 +48,7 @@ class Gaussian(NamedTuple):
 def is_idle(mean: Floats, variance: Floats, ess: Any, centre: Any = 0.0, unit: Any = 1.0) -> Floats:
     """Whether each axis is N(centre, unit), but for noise that one among so many would show."""
     deviation = (mean - centre) ** 2 / unit + np.log(variance / unit) ** 2 / 2
-    return ess * deviation < 3 + 2.5 * math.log(mean.shape[-1])
+    return ess * deviation < CHANCE + CHANCE_AMONG_MANY * math.log(mean.shape[-1])
 
 
 def estimate(
@@ -62,9 +70,8 @@ def estimate(
     variance += 1e-60
 
     gain = (np.log(variance).sum(-1) - np.linalg.slogdet(covariance)[1])[..., None] / 2
-    correlated = gain > (0.4 * dim * (dim - 1) + 2) / ess + tolerance
-    # With very few points, nothing could be told from N(0, 1).
-    idle = is_idle(mean, variance, ess) & ~correlated & (ess * dim > 200)
+    correlated = gain > (CHANCE_CORRELATION * math.comb(dim, 2) + 2) / ess + tolerance
+    idle = is_idle(mean, variance, ess) & ~correlated & (ess * dim > FEWEST_NUMBERS)
     diagonal = np.where(idle, 1, variance)[..., None] * np.eye(dim)
     parameters = np.where(correlated, (dim + 3) / 2, np.where(idle, 0.5, 2)).sum(-1)
     covariance = np.where(correlated[..., None], covariance, diagonal)
@@ -116,7 +123,7 @@ def independent_normals(x: Floats, weight: Floats, ess: float) -> tuple[Floats, 
     mean = x @ weight
     variance = (ess * ((x - mean[:, None]) ** 2 @ weight) + 3) / (ess + 2)
     centre, unit = mean.mean(keepdims=True), variance.mean(keepdims=True)
-    if is_idle(centre, unit, ess * len(mean) / 3):
+    if is_idle(centre, unit, ess * len(mean) / (2 * RELATED)):
         centre, unit = np.zeros(1), np.ones(1)
-    alike = is_idle(mean, variance, ess / 1.5, centre, unit)
+    alike = is_idle(mean, variance, ess / RELATED, centre, unit)
     return np.where(alike, centre, mean), np.sqrt(np.where(alike, unit, variance))

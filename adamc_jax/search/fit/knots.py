@@ -16,6 +16,8 @@ NARROWEST_FOOT = 0.03
 """In standard deviations. No sample places an edge more finely."""
 UNLIKE = 0.1
 """The divergence from a normal, in nats, at which half that many do."""
+REACH = 1.5
+"""The knots go this many times as far out as the points."""
 
 _EVEN = np.linspace(-EDGE, EDGE, KNOTS)
 
@@ -60,7 +62,7 @@ def _following(first: float, width: Floats, mass: Floats, ends: Floats, share: f
     grid = np.concatenate([inner[0] - before[::-1], inner, inner[-1] + after])
     outer = np.maximum(wanted[[0, -1]], wanted.mean())
     following = np.cumsum([0, *[outer[0]] * 3, *wanted, *[outer[1]] * 3])
-    low, high = min(-EDGE, 1.5 * ends[0]), max(EDGE, 1.5 * ends[1])
+    low, high = min(-EDGE, REACH * ends[0]), max(EDGE, REACH * ends[1])
     places = np.concatenate([[low], grid[(low < grid) & (grid < high)], [high]])
     count, even = np.interp(places, grid, following), (places - low) / (high - low)
     count = share * (count - count[0]) / (count[-1] - count[0]) + (1 - share) * even

@@ -19,6 +19,8 @@ SCEPTICISM = 2.0
 """Terms are shrunk away unless their squares are this many times their noise."""
 ROUGHNESS = 0.5
 """The expected size of a curved term in the log scale, or in the shift over the input's spread."""
+PENALTY = 1.5
+"""Times Takeuchi's, because the parent was chosen on the same points."""
 
 
 class Link(NamedTuple):
@@ -74,7 +76,7 @@ def fit_link(
         for h, r, s in zip(hessians, ridges, spreads, strict=True)
     ]
     penalty = used[0] / (link.residual @ link.residual + TINY) + used[1]
-    return link._replace(loss=link.loss + 1.5 * penalty + len(chosen) * parents.chance() / 2)
+    return link._replace(loss=link.loss + PENALTY * penalty + len(chosen) * parents.chance() / 2)
 
 
 def _likeliest_ridge(

@@ -11,6 +11,12 @@ from .clusters import Cloud
 
 SPAN = 2.5
 """The knots on each side of the centre that the points fill. One more lies beyond them."""
+PROBES_LUCK = 5.0
+"""In nats times points: what one parent's probes gain by luck, in nearly every case."""
+TAME = 3.0
+"""In standard deviations. The probes level off here, so that outliers cannot rule them."""
+FLOOR = 0.1
+"""Of the median size. It keeps the zeros of a residual from adding noise to its log."""
 
 
 class Parents:
@@ -25,7 +31,7 @@ class Parents:
 
         # For screening: the input, and the first three Hermite polynomials of its tamed self.
         u = (x - (x @ weight)[:, None]) / (self.spread(x)[:, None] + TINY)
-        tame = 3 * np.tanh(u / 3)
+        tame = TAME * np.tanh(u / TAME)
         probes = np.stack([u, tame**2, tame**3], 2)
         probes = (probes - (weight @ probes)[:, None]) * self.root[:, None]
         gram = probes.swapaxes(1, 2) @ probes + 1e-9 * np.eye(3)
@@ -74,15 +80,16 @@ class Parents:
         gains = -np.log1p(-curved) / 2 + self._explained(log_size(left)).sum(1)
         np.fill_diagonal(gains, 0)
         # Faint gains count if one parent has many, so only what is usual by chance comes off.
-        usual = (gains - 5 / self.ess).sum(1, keepdims=True) > self.chance() * math.sqrt(len(left))
-        return np.maximum(gains - np.where(usual, 5 / self.ess, self.chance()), 0)
+        luck = PROBES_LUCK / self.ess
+        usual = (gains - luck).sum(1, keepdims=True) > self.chance() * math.sqrt(len(left))
+        return np.maximum(gains - np.where(usual, luck, self.chance()), 0)
 
     def chance(self) -> float:
         """The gain that the best of all the possible parents would show by luck."""
-        return (5 + 2 * math.log(len(self.centre))) / self.ess
+        return (PROBES_LUCK + 2 * math.log(len(self.centre))) / self.ess
 
 
 def log_size(residual: Floats) -> Floats:
-    """It follows the log scale one for one. The floor keeps the zeros from adding noise."""
+    """It follows the log scale one for one."""
     size = np.abs(residual)
-    return np.log(size + 0.1 * np.median(size, -1, keepdims=True) + TINY)
+    return np.log(size + FLOOR * np.median(size, -1, keepdims=True) + TINY)

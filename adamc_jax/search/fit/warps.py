@@ -42,6 +42,29 @@ MATCHING_STEPS = 6
 """Of Newton's method, which starts from the histogram."""
 NEGLIGIBLE = 1e-4
 """A component leaves out the points of which it has a smaller share."""
+MATCHING_ROUGHNESS = 3 * ROUGHNESS
+"""The first step starts further from the truth."""
+LEAST_NOISE = 1e-4
+"""The relative variance that a warp's straight pieces leave, however good the points."""
+WILDEST = 50.0
+"""A ratio's square counts towards the noise for at most this many times the ratio itself."""
+HAT_OVERLAP = 1.5
+"""A hat function's mean over its mean square, by which a knot's effective points are more."""
+TAIL_DISCOUNT = 1 / 16
+"""Errors in the tails matter less to the variance than their points suggest. A knot at y has its
+precision divided by 1 + TAIL_DISCOUNT * y⁴."""
+POOR = 0.25
+"""The relative variance from which a fit counts as wholly poor."""
+SHARE_OF_MISFIT = 0.01
+"""The warps together must remove this much of the variance that is there."""
+UNSHOWN_FALL, UNSHOWN_RISE = 0.5, 2.0
+"""In nats. How far a knot with no points may lie below a normal, or above a normal's peak."""
+UNSHOWN_DECAY = 0.8
+"""That ceiling falls by this much for each standard deviation, as a heavy tail would."""
+DEEPEST = 20.0
+"""In nats, below the exponential tail. The floor under far knots, where a normal has none."""
+LEVELLING = 0.003
+"""A slight pull on the slope between knots, which settles an axis that has no points."""
 
 
 def fit_warps(proposal: Proposal, sample: Sample, rounds: int) -> Proposal:
@@ -153,7 +176,9 @@ class _Axes:
             precision = np.maximum(expected, (counts + expected) / 2) + TINY
             change = (counts - expected) / precision
             tilt = heights - self.reference
-            heights = heights + self._smoothed(change, precision, tilt, 3 * ROUGHNESS, counts >= 0)
+            heights = heights + self._smoothed(
+                change, precision, tilt, MATCHING_ROUGHNESS, counts >= 0
+            )
         expected = ess * np.exp(heights + self.log_unit) - ess * np.exp(self.normal + self.log_unit)
         evidence = 2 * (counts * (heights - self.normal) - expected).sum(1)
         self.heights = self._bounded(heights, np.full(counts.shape, ess / 4), counts)
@@ -164,22 +189,25 @@ class _Axes:
         power, total = 1 if first else 2, mass.sum() + TINY
         raised = ratio if first else ratio * np.minimum(ratio, LARGEST_RATIO)
         raised = raised * total / (mass @ raised + TINY)
-        noise = mass @ np.minimum((raised - 1) ** 2, 50 * raised + 1) / total / power**2 + 1e-4
+        noise = mass @ np.minimum((raised - 1) ** 2, WILDEST * raised + 1) / total / power**2
+        noise += LEAST_NOISE
         count, below, above, squares = self._sums(share, mass, mass * raised, mass * raised * mass)
         below += TINY
         # Where the target is absent, only the number of points says how sure that is.
-        effective = np.where(above > 0, np.fmin(count, 1.5 * above * below / squares), count)
+        effective = np.where(
+            above > 0, np.fmin(count, HAT_OVERLAP * above * below / squares), count
+        )
         change = np.log(np.maximum(above / below, 1 / (1 + count / noise))) / power
 
-        # Errors in the tails matter less to the variance than their points suggest.
-        precision = effective / (noise * (1 + self.normal**2 / 4))
+        precision = effective / (noise * (1 + TAIL_DISCOUNT * self.distance**4))
         forced = (count >= FEW_POINTS) & self.warped[:, None]
         step = self._smoothed(change, precision, self.heights - self.reference, ROUGHNESS, forced)
         gain = (below * step**2).sum(1) / total
         evidence = (precision * step * (2 * change - step)).sum(1)
-        poor = min(4 * noise, 1)
+        poor = min(noise / POOR, 1)
         needed = LEAST_EVIDENCE + poor * (EVIDENCE_IF_POOR - LEAST_EVIDENCE)
-        self.warped |= (gain > LEAST_GAIN + 0.01 * min(noise, 1) / len(gain)) & (evidence > needed)
+        worthwhile = LEAST_GAIN + SHARE_OF_MISFIT * min(noise, 1) / len(gain)
+        self.warped |= (gain > worthwhile) & (evidence > needed)
         # With few points, or one misfit that shows on every axis, the axes all mend the same thing.
         used = step * self.warped[:, None]
         apart = np.sum((below * used**2).sum(1) - (below * used).sum(1) ** 2 / total)
@@ -189,10 +217,9 @@ class _Axes:
 
     def _bounded(self, heights: Floats, against: Floats, towards: Floats) -> Floats:
         """A knot may fall below a normal's height, or rise far above it, only as points show."""
-        lowest = np.maximum(self.normal, self.reference - 20) - np.log1p(against) / 2 - 0.5
-        return np.clip(
-            heights, lowest, 2 - 0.8 * np.minimum(self.distance, EDGE) + np.log1p(towards)
-        )
+        lowest = np.maximum(self.normal, self.reference - DEEPEST) - UNSHOWN_FALL
+        highest = UNSHOWN_RISE - UNSHOWN_DECAY * np.minimum(self.distance, EDGE)
+        return np.clip(heights, lowest - np.log1p(against) / 2, highest + np.log1p(towards))
 
     def _smoothed(
         self, change: Floats, precision: Floats, tilt: Floats, roughness: float, forced: Floats
@@ -206,11 +233,11 @@ class _Axes:
             pull[:, first : first + KNOTS - 2] -= a * stiffness * second
             for gap, b in enumerate(self.stencil[first:]):
                 bands[gap, :, first : first + KNOTS - 2] += a * b * stiffness
-        # Neighbouring hat functions overlap. A slight pull on the slope settles an empty axis.
-        root, slope = np.sqrt(precision), 0.003 * np.diff(tilt)
-        bands[0] += 2 / 3 * precision + 0.006
-        bands[0, :, :: KNOTS - 1] -= 0.003 - 1e-6
-        bands[1, :, :-1] += root[:, 1:] * root[:, :-1] / 6 - 0.003
+        # Neighbouring hat functions overlap.
+        root, slope = np.sqrt(precision), LEVELLING * np.diff(tilt)
+        bands[0] += 2 / 3 * precision + 2 * LEVELLING
+        bands[0, :, :: KNOTS - 1] -= LEVELLING - 1e-6
+        bands[1, :, :-1] += root[:, 1:] * root[:, :-1] / 6 - LEVELLING
         pull[:, :-1] += slope
         pull[:, 1:] -= slope
         step = solveh_banded(bands.reshape(3, -1), pull.ravel(), lower=True, check_finite=False)

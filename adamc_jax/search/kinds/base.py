@@ -33,6 +33,8 @@ LIGHTEST = 3e-4
 EVENT_DOUBT = 40.0
 """Few points seldom show how far an event reaches. With this many, a narrow scale is widened
 half way to one, in logs."""
+MOST_WIDENING = 3.0
+"""A thin band is thin, however few its points."""
 
 
 @dataclasses.dataclass
@@ -141,7 +143,7 @@ class Ground:
 
 def _roomier(component: Component, ess: float) -> Component:
     scale = np.sqrt((component.frame**2).sum(0))
-    factor = np.clip(scale ** -(EVENT_DOUBT / (EVENT_DOUBT + ess)), 1, 3)
+    factor = np.clip(scale ** -(EVENT_DOUBT / (EVENT_DOUBT + ess)), 1, MOST_WIDENING)
     return dataclasses.replace(component, frame=component.frame * factor)
 
 
