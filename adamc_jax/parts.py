@@ -16,6 +16,8 @@ class Part:
     """
 
     traced: ClassVar[tuple[str, ...]] = ()
+    incidental: ClassVar[tuple[str, ...]] = ()
+    """Attributes that differ between processes, and are left out of a fingerprint."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -54,7 +56,8 @@ def array_digest(array: Any) -> str:
 def fingerprint(value: Any) -> str:
     """A digest of parts and arrays that is the same in every process."""
     if isinstance(value, Part):
-        text = type(value).__name__ + fingerprint(vars(value))
+        lasting = {name: x for name, x in vars(value).items() if name not in value.incidental}
+        text = type(value).__name__ + fingerprint(lasting)
     elif isinstance(value, dict):
         text = "".join(f"{name}:{fingerprint(value[name])}" for name in sorted(value))
     elif isinstance(value, list | tuple):

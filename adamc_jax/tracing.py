@@ -27,7 +27,7 @@ _LABELS = frozenset({"name", "debug_info", "ctx_mesh"})
 
 
 class Program:
-    """A jaxpr that equals any other of the same structure."""
+    """A jaxpr that equals any other of the same structure, whichever black boxes it calls."""
 
     def __init__(self, jaxpr: Any, returned: Tree) -> None:
         self.jaxpr, self.returned = jaxpr, returned
@@ -35,13 +35,18 @@ class Program:
         words = [*_describe(jaxpr, callbacks, outermost=True), str(jax.tree.structure(returned))]
         self.digest = hashlib.sha256(" ".join(words).encode()).hexdigest()
         self.callbacks = tuple(callbacks)
+        self.black_boxes = list(filter(None, map(_black_box, jaxpr.eqns)))
+        # A black box's digest identifies the problem, but makes no difference to the program.
+        digests = {box.digest for box in self.black_boxes}
+        shared = " ".join(word for word in words if word not in digests)
+        fixed = [c for c in callbacks if getattr(c, "callback_func", None) not in self.black_boxes]
+        self._key = hashlib.sha256(shared.encode()).digest(), fixed
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Program) and self.digest == other.digest
-        return same and self.callbacks == getattr(other, "callbacks", None)
+        return isinstance(other, Program) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self.digest)
+        return hash(self._key[0])
 
     def __repr__(self) -> str:
         return self.digest
@@ -50,7 +55,8 @@ class Program:
 class Traced(Part):
     """`function(*inputs, *args)` for inputs shaped like `examples`, as a pytree."""
 
-    traced = ("constants", "literals", "args")
+    traced = ("constants", "literals", "args", "handles")
+    incidental = ("handles",)
 
     def __init__(
         self, name: str, function: Callable[..., Any], examples: Tree, args: Sequence[Any] = ()
@@ -71,6 +77,7 @@ class Traced(Part):
         # One array, because each input of a program costs time at every call.
         self.literals = np.array([atom.val for atom in lifted], arrays.real())
         self.program = Program(jaxpr, returned)
+        self.handles = [np.array(box.handle, np.int32) for box in self.program.black_boxes]
 
     @property
     def returned(self) -> Tree:
@@ -79,8 +86,14 @@ class Traced(Part):
 
     def __call__(self, *inputs: Any) -> Any:
         literals = (self.literals[i] for i in range(len(self.literals)))
+        handles = iter(self.handles)
 
         def apply(equation: Any, operands: list[Any]) -> list[Any]:
+            if box := _black_box(equation):
+                shapes = shape_of([var.aval for var in equation.outvars])
+                return jax.pure_callback(
+                    box.on_behalf, shapes, next(handles), *operands, vmap_method="expand_dims"
+                )
             pairs = zip(equation.invars, operands, strict=True)
             return jaxprs.bind(
                 equation, *[next(literals) if _is_lifted(equation, a) else x for a, x in pairs]
@@ -103,7 +116,8 @@ def _trace(name: str, call: Callable[..., Any], args: list[Any], examples: Tree)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of `if`, "
-            f"or wrap a NumPy function of a batch in am.blackbox. ({str(error).splitlines()[0]})"
+            "or wrap it in am.blackbox, with vectorized=False if it takes one point and not a "
+            f"batch. ({str(error).splitlines()[0]})"
         ) from error
     except (TypeError, ValueError, IndexError) as error:
         shapes = jax.tree.map(lambda leaf: leaf.shape, examples[0])
@@ -127,6 +141,12 @@ def _as_array(leaf: Any) -> Any:
         return leaf
     # A copy, so that a result is not changed by a later change to the user's array.
     return np.array(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
+
+
+def _black_box(equation: Any) -> Any:
+    """The one that this equation calls, if any. Its handle becomes an input of the program."""
+    callback = getattr(equation.params.get("callback"), "callback_func", None)
+    return callback if hasattr(callback, "on_behalf") else None
 
 
 def _is_lifted(equation: Any, atom: Any) -> bool:

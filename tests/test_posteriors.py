@@ -12,7 +12,7 @@ import adamc_jax as am
 from adamc_jax.engine.searching import Answerer
 from adamc_jax.results.diagnostics import MESSAGES
 from adamc_jax.search import survey
-from adamc_jax.search.proposal import Component, Proposal
+from adamc_jax.search.warped import Component, Warped
 from benchmarks.suites import models, posteriors
 
 from .helpers import NORMAL, assert_agrees, assert_identical, doubtful
@@ -54,7 +54,7 @@ def test_the_check_fires_on_a_blinded_proposal(monkeypatch, tmp_path):
 
     def blinded(kind, proposal, ground):
         one_mode = Component(np.array([500 / 101]), np.array([[101**-0.5]]))
-        blind = dataclasses.replace(Proposal.nominal(1, 1), components=(one_mode,))
+        blind = dataclasses.replace(Warped.nominal(1, 1), components=(one_mode,))
         return finish(kind, proposal, ground)._replace(proposal=blind)
 
     monkeypatch.setattr(survey, "finish", blinded)

@@ -3,6 +3,7 @@
 import bisect
 import signal
 import time
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -44,46 +45,50 @@ def drive(job: Job, control: Control, saved: Result | None = None) -> Result:
     return result
 
 
+class _Verdict(NamedTuple):
+    """What the hosts agree on between chunks. Each field is the largest over them."""
+
+    stopped: str | None
+    checkpoint_due: bool
+    searching: bool
+    seconds: float
+
+
 class _Run:
     def __init__(self, job: Job, control: Control, saved: Result | None) -> None:
         self.job, self.control = job, control
         self.identity = job.identity()
-        self.checkpoint, resumed = None, None
+        self.calls_host = job.stages[-1].estimator.integrand.calls_host
+        self.checkpoint, resumed, self.saves_each_batch = None, None, False
         if control.checkpoint is not None:
-            self.checkpoint = Checkpoint(control.checkpoint, control.checkpoint_every)
+            # A black box's calls may be worth far more than the time that a write takes.
+            self.saves_each_batch = self.calls_host and not control.checkpoint_every
+            interval = 0 if self.saves_each_batch else control.checkpoint_every
+            self.checkpoint = Checkpoint(control.checkpoint, interval)
             resumed = self.checkpoint.resume(saved, job, self.identity)
         self.position = resumed or job.first_position()
         self.rows: list[Trace] = []
         self.signals = stopping.Signals()
+        self.runners: dict[int, Runner] = {}
+        self.started = time.monotonic()
 
     def finish(self) -> Result:
-        job = self.job
-        runners = {
-            index: Runner(
-                stage.estimator,
-                stage.tiling(job.theta0),
-                job.stage_key(index),
-                stage.chains,
-                stage.start(job.theta0),
-            )
-            for index, stage in enumerate(job.stages)
-            if index >= self.position.stage
-        }
-        answerer = None
+        job, answerer = self.job, None
         if job.search and is_searching(self.position):
             answerer = Answerer(job.search, job.stages[0].estimator)
-        # A search can run while the estimate compiles, unless the clock must leave that out.
-        if answerer is None or self.control.time_limit:
-            for program in filter(None, (answerer, *runners.values())):
-                program.wait_until_compiled()
+        # A black box gets its first batch at once, in case it cannot take it.
+        if answerer is None or not self.calls_host:
+            self._compile(wait=answerer is None)
+        if answerer and self.control.time_limit:
+            answerer.wait_until_compiled()
         self.started, self.progress = time.monotonic(), Progress(self.control.progress, job.budget)
         with self.signals.catching(terminate=self.checkpoint is not None):
             try:
                 stopped = self._search(answerer) if answerer else None
-                stopped = stopped or self._run_stage(runners[self.position.stage])
+                stopped = stopped or self._run_stage(self.runners[self.position.stage])
                 if stopped == "budget" and not job.is_last(self.position):
                     self.position = job.hand_over(self.position)
-                    stopped = self._run_stage(runners[1])
+                    stopped = self._run_stage(self.runners[1])
             except KeyboardInterrupt:
                 if self.position.step == self.position.spent == 0:
                     raise
@@ -98,12 +103,30 @@ class _Run:
             signal.raise_signal(signal.SIGTERM)
         return result
 
+    def _compile(self, wait: bool = False) -> None:
+        """A search can run meanwhile, unless the clock must leave the compilation out."""
+        job, before = self.job, time.monotonic()
+        self.runners = {
+            index: Runner(
+                stage.estimator,
+                stage.tiling(job.theta0),
+                job.stage_key(index),
+                stage.chains,
+                stage.start(job.theta0),
+            )
+            for index, stage in enumerate(job.stages)
+            if index >= self.position.stage
+        }
+        if wait or self.control.time_limit:
+            for runner in self.runners.values():
+                runner.wait_until_compiled()
+        self.started += time.monotonic() - before
+
     def _search(self, answerer: Answerer) -> str | None:
         """Answer the search's questions until it has a proposal, or there is a reason to stop."""
-        job, searching = self.job, 1.0
+        job, pause, searching = self.job, 0.0, True
         assert job.search
         session = Session(job.search, job.search_key, self.position.state.memory)
-        pause = 0.0
 
         def note_position() -> None:
             if session.spent:
@@ -121,31 +144,29 @@ class _Run:
                 note_position()
                 raise
             self.progress.show(session.spent, self._headline)
-            stopped, due, searching = self._confer(session.outcome is None)
-            if searching and (stopped or due):
+            stopped, due, searching, _ = self._confer(searching=session.outcome is None)
+            if due or (searching and stopped):
                 note_position()
-                if stopped:
+                if searching and stopped:
                     return stopped
                 self._write_checkpoint()
-            pause = CHUNK_SECONDS / 4
-        outcome, spent = from_first_host((session.outcome, session.spent))
+            if not self.runners:
+                self._compile()
+            pause = 0 if self.saves_each_batch else CHUNK_SECONDS / 4
+        assert session.outcome
+        outcome, spent = from_first_host((answerer.located(session.outcome), session.spent))
         self.position = job.after_search(outcome, int(spent))
         return None
 
-    def _confer(self, figure: float) -> tuple[str | None, bool, float]:
-        """Any host's reason to stop, whether a checkpoint is due, and the largest `figure`."""
+    def _confer(self, searching: bool = False, seconds: float = 0.0) -> _Verdict:
         late = time.monotonic() - self.started >= (self.control.time_limit or np.inf)
         due = self.checkpoint is not None and self.checkpoint.is_due()
-        received, late_anywhere, due_anywhere, figure = agreed(
-            self.signals.received, late, due, figure
-        )
+        received, *flags, seconds = agreed(self.signals.received, late, due, searching, seconds)
+        late, due, searching = map(bool, flags)
         if received:
             self.signals.received = int(received)
-        return (
-            "interrupted" if received else "time" if late_anywhere else None,
-            bool(due_anywhere),
-            figure,
-        )
+        stopped = "interrupted" if received else "time" if late else None
+        return _Verdict(stopped, due, searching, seconds)
 
     def _write_checkpoint(self) -> None:
         assert self.checkpoint
@@ -182,18 +203,19 @@ class _Run:
                 return "tolerance"
             if last and self.position.step == end:
                 break
-            stopped, due, seconds = self._confer(seconds)
+            stopped, due, _, seconds = self._confer(seconds=seconds)
             if stopped:
                 return stopped
             if due:
                 self._write_checkpoint()
             affordable = count * CHUNK_SECONDS / max(seconds, 1e-4)
-            length = int(min(affordable, 16 * max(count, length), 2**30))
+            longest = 1 if self.saves_each_batch else 2**30
+            length = int(min(affordable, 16 * max(count, length), longest))
         return "budget"
 
     def _first_chunk(self) -> int:
         stage = self.job.stages[self.position.stage]
-        if stage.estimator.integrand.calls_host or self.checkpoint or self.control.time_limit:
+        if self.calls_host or self.checkpoint or self.control.time_limit:
             return 1
         return FIRST_CHUNK_NUMBERS // (stage.chains * stage.numbers_per_step(self.job.theta0))
 

@@ -48,6 +48,8 @@ class Outcome(NamedTuple):
     coefficients: Any
     """Of the control variates."""
     notes: dict[str, Any]
+    landmarks: Any = None
+    """Points to report, as columns. The engine adds them to the notes, in the user's units."""
 
 
 class NotFinite(Exception):
@@ -62,6 +64,10 @@ class Searcher(Protocol):
     @property
     def gradients(self) -> bool:
         """Whether answers have slopes."""
+
+    @property
+    def landmarks(self) -> Any:
+        """An array like the outcome's."""
 
     def blank(self) -> Outcome:
         """An outcome of the right shapes and types."""

@@ -14,7 +14,7 @@ from ..inputs.blackbox import raise_pending
 from ..tracing import shape_of
 from .compilation import Compiled
 from .faults import non_finite_error
-from .questions import Answer, NotFinite, Outcome, Searcher, answer, joined
+from .questions import Answer, NotFinite, Outcome, Searcher, answer
 from .session import Session
 from .step import Estimator
 
@@ -31,32 +31,48 @@ def _blank_question(searcher: Searcher, estimator: Estimator) -> tuple[Any, Any]
     return np.zeros((dim, searcher.width), real), np.zeros(integrand.outputs, real)
 
 
+def _in_own_units(inputs: tuple[Any, Any]) -> Any:
+    space, columns = inputs
+    return jax.vmap(space.point, 1)(columns)
+
+
+def _with_landmarks(outcome: Outcome, points: Any) -> Outcome:
+    return outcome._replace(notes=outcome.notes | {"landmarks": points}, landmarks=None)
+
+
 class Answerer:
     """The compiled function. Compilation starts at once, in the background."""
 
     def __init__(self, searcher: Searcher, estimator: Estimator) -> None:
-        self._estimator, self._width = _function_only(estimator), searcher.width
+        self._estimator = _function_only(estimator)
         inputs = self._estimator, *_blank_question(searcher, estimator)
         self._program = Compiled(answer, (searcher.gradients,), inputs)
+        if (columns := searcher.landmarks) is not None:
+            self._mapping = Compiled(_in_own_units, (), (estimator.integrand.space, columns))
 
     def wait_until_compiled(self) -> None:
         self._program.wait()
 
     def serve(self, session: Session) -> None:
-        """Answer the open question."""
-        integrand, (points, log_units, _) = self._estimator.integrand, session.question
-        points, log_units = arrays.as_real(points), arrays.as_real(log_units)
-        parts = [
-            self._program((self._estimator, points[:, first : first + self._width], log_units))
-            for first in range(0, points.shape[1], self._width)
-        ]
-        told = joined([Answer(*map(np.asarray, part)) for part in parts])
+        """Answer the open question, or for a black box just one call's worth of it."""
+        integrand, log_units = self._estimator.integrand, arrays.as_real(session.question.log_units)
+        calls = session.unanswered()[: 1 if integrand.calls_host else None]
+        parts = [self._program((self._estimator, arrays.as_real(z), log_units)) for z in calls]
+        answers = [Answer(*map(np.asarray, part)) for part in parts]
         raise_pending(integrand.function)
         try:
-            session.tell(told)
+            for part in answers:
+                session.tell(part)
         except NotFinite as fault:
             point = integrand.space.point(jnp.asarray(fault.args[0], arrays.real()))
             raise non_finite_error(jax.device_get(point)) from None
+
+    def located(self, outcome: Outcome) -> Outcome:
+        """With its landmarks among the notes, in the user's units."""
+        if outcome.landmarks is None:
+            return outcome
+        points = self._mapping((self._estimator.integrand.space, outcome.landmarks))
+        return _with_landmarks(outcome, np.asarray(points))
 
 
 class _Callbacks:
@@ -68,37 +84,27 @@ class _Callbacks:
     def __init__(self, searcher: Searcher, blank: tuple[Any, Any]) -> None:
         self._searcher, self._blank = searcher, blank
         self._handles = itertools.count(1)
-        self._open: dict[int, tuple[Session, list[Answer]]] = {}
+        self._open: dict[int, Session] = {}
 
     def ask(self, handle: Any, key: Any, told: Answer) -> tuple[Any, ...]:
-        handle, width = int(handle), self._searcher.width
-        if handle == 0:
+        if (handle := int(handle)) == 0:
             handle = next(self._handles)
-            self._open[handle] = Session(self._searcher, key), []
-        elif handle in self._open and self._open[handle][0].outcome is None:
-            self._take(handle, Answer(*map(np.array, told)))
-        if handle not in self._open or self._open[handle][0].outcome is not None:
-            return np.int32(handle), np.True_, *self._blank
-        session, parts = self._open[handle]
-        points, log_units, _ = session.question
-        points, real = points[:, len(parts) * width :][:, :width], self._blank[0].dtype
-        return np.int32(handle), np.False_, points.astype(real), log_units.astype(real)
-
-    def _take(self, handle: int, told: Answer) -> None:
-        session, parts = self._open[handle]
-        parts.append(told)
-        if len(parts) * self._searcher.width == session.question.points.shape[1]:
+            self._open[handle] = Session(self._searcher, key)
+        elif handle in self._open and self._open[handle].outcome is None:
             try:
-                session.tell(joined(parts))
+                self._open[handle].tell(Answer(*map(np.array, told)))
             except NotFinite:
                 del self._open[handle]
-            parts.clear()
+        if (session := self._open.get(handle)) is None or session.outcome is not None:
+            return np.int32(handle), np.True_, *self._blank
+        question, real = (session.unanswered()[0], session.question.log_units), self._blank[0].dtype
+        return np.int32(handle), np.False_, *(part.astype(real) for part in question)
 
     def close(self, handle: Any) -> tuple[Outcome | None, Any, Any]:
         """The outcome, the evaluations, and whether the function was not finite."""
-        if (entry := self._open.pop(int(handle), None)) is None:
+        if (session := self._open.pop(int(handle), None)) is None:
             return self._searcher.blank(), np.int32(0), np.True_
-        return entry[0].outcome, np.int32(entry[0].spent), np.False_
+        return session.outcome, np.int32(session.spent), np.False_
 
 
 def search_in_program(searcher: Searcher, estimator: Estimator, key: Any) -> Any:
@@ -120,4 +126,8 @@ def search_in_program(searcher: Searcher, estimator: Estimator, key: Any) -> Any
     start: Any = np.int32(0), np.False_, untold
     handle = lax.while_loop(lambda carry: ~carry[1], turn, start)[0]
     shapes = shape_of((searcher.blank(), np.int32(0), np.False_))
-    return jax.pure_callback(host.close, shapes, handle, vmap_method="sequential")
+    outcome, *rest = jax.pure_callback(host.close, shapes, handle, vmap_method="sequential")
+    if outcome.landmarks is not None:
+        points = _in_own_units((function.integrand.space, outcome.landmarks))
+        outcome = _with_landmarks(outcome, points)
+    return outcome, *rest

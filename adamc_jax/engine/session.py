@@ -17,26 +17,38 @@ LONGEST_RECORD = 2**23
 
 
 class Session:
-    """`question` is the one that awaits an answer, until there is an `outcome`."""
+    """`question` awaits its answer, which may come in parts, until there is an `outcome`."""
 
     question: Question
 
     def __init__(self, searcher: Searcher, key: Any, record: Sequence[Any] = ()) -> None:
         heap.reuse_temporaries()
         self.outcome: Outcome | None = None
-        self.spent, self._search = 0, searcher.begin(np.asarray(key))
+        self.spent, self._search, self._width = 0, searcher.begin(np.asarray(key)), searcher.width
+        self._parts: list[Answer] = []
         self._told: list[tuple[int, Answer]] = []
         self._room = LONGEST_RECORD
         self._advance(None)
         if len(record):
             self._replay(*(np.asarray(field[0]) for field in record))
 
+    def unanswered(self) -> list[Any]:
+        """The question's points for each call of the function that is still to be made."""
+        points, width = self.question.points, self._width
+        firsts = range(len(self._parts) * width, points.shape[1], width)
+        return [points[:, first : first + width] for first in firsts]
+
     def tell(self, answer: Answer) -> None:
-        self.spent += self.question.points.shape[1]
+        """The answer to the first of those calls."""
+        points, *others = self.unanswered()
+        self.spent += self._width
         self._room -= sum(field.size for field in answer)
         if self._room >= 0 or not self._told:
-            self._told.append((self._checksum(), answer))
-        self._advance(Answer(*(np.asarray(field, float) for field in answer)))
+            self._told.append((_checksum(points), answer))
+        self._parts.append(answer)
+        if not others:
+            whole, self._parts = joined(self._parts), []
+            self._advance(Answer(*(np.asarray(field, float) for field in whole)))
 
     def record(self) -> list[Any]:
         """Arrays with a leading axis of one, as a chain's memory has."""
@@ -46,13 +58,10 @@ class Session:
     def _replay(self, checksums: Any, *fields: Any) -> None:
         for checksum in checksums:
             # Another machine's rounding, or another release, may lead the search elsewhere.
-            if self.outcome is not None or checksum != self._checksum():
+            if self.outcome is not None or checksum != _checksum(self.unanswered()[0]):
                 return
-            span = slice(self.spent, self.spent + self.question.points.shape[1])
+            span = slice(self.spent, self.spent + self._width)
             self.tell(Answer(*(field[..., span] for field in fields)))
-
-    def _checksum(self) -> int:
-        return zlib.crc32(np.ascontiguousarray(self.question.points))
 
     def _advance(self, answer: Any) -> None:
         with _one_thread(), np.errstate(all="ignore"):
@@ -60,6 +69,11 @@ class Session:
                 self.question = self._search.send(answer)
             except StopIteration as end:
                 self.outcome = end.value
+
+
+def _checksum(points: Any) -> int:
+    """Of a few of the inputs, which is as telling and far quicker."""
+    return zlib.crc32(np.ascontiguousarray(points[:: len(points) // 8 + 1]))
 
 
 @functools.cache

@@ -84,7 +84,7 @@ def record(
     """Add several steps' samples, stacked on the leading axis, to a chain's running sums."""
     flat = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1), samples)
     a = (estimator.weighting(n) * live).repeat(estimator.batch)
-    state = state._replace(moments=moments.accumulate(state.moments, flat.weights, a))
+    state = state._replace(moments=moments.accumulate(state.moments, flat.weights, a, n[0]))
     if estimator.controls and estimator.controls.learning:
         counted = live.repeat(estimator.batch)
         fit = estimator.controls.refit(state.regression, flat.terms, flat.raw, counted)

@@ -13,18 +13,19 @@ from ..results.records import Position, in_units
 from .job import Job
 from .options import Control
 
-FEWEST_SAMPLES = 2048
-"""No smaller sample can show that it is trustworthy."""
+FEWEST_SAMPLES, FEWEST_CALLS = 2048, 256
+"""A smaller sample can hardly show that it is trustworthy. A black box's are dear, so fewer do."""
 
 
 def next_check(job: Job, position: Position, stretch: int) -> int:
     """The next step at which tolerances are tested. A fixed grid keeps runs repeatable."""
     stage = job.stages[position.stage]
     per_step = stage.chains * stage.estimator.batch
-    check = 1
-    while check <= position.step or check * per_step < FEWEST_SAMPLES:
+    dear, check = stage.estimator.integrand.calls_host, 1
+    fine = dear or stage.estimator.noise.independent
+    while check <= position.step or check * per_step < (FEWEST_CALLS if dear else FEWEST_SAMPLES):
         # Sobol points are at their best at powers of two.
-        gap = check // 4 if stage.estimator.noise.independent and check >= 4 * stretch else check
+        gap = check // 4 if fine and check >= 4 * stretch else check
         check += gap // stretch * stretch or gap
     return check
 

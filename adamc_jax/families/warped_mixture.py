@@ -3,9 +3,11 @@
 A point is z = Q (bends(mean + frame @ y), rest). Q is one rotation that brings the directions that
 matter to the `lead` first coordinates. There, each component has its own mean, frame and bends, and
 each entry of y is a standard normal or follows a warp. The other coordinates are independent
-normals. A defensive component, N(0, spread² I), bounds the weights.
+normals. Where the mass lies along too many directions for that, a mixture of `products` takes the
+place of these components. A defensive one, N(0, spread² I), bounds the weights.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,10 +21,11 @@ from ..backend import sums
 from ..backend.fusion import once
 from ..noise import Draws, Needs
 from ..noise.sobol import normal_quantile
-from . import bends, warps
+from . import bends, products, warps
 from .base import Family
 from .bends import Bends
 from .gaussian import LOG_TWO_PI
+from .products import Products, Stairs
 from .warps import Warp
 
 
@@ -65,6 +68,8 @@ class Theta(NamedTuple):
     """Neither the nominal distribution nor the target has mass to speak of beyond it."""
     bends: Bends | None = None
     """None where there is no room for any, as in a version 1 file."""
+    products: Products | None = None
+    """Likewise. If any are in use, the warped components are not."""
 
 
 def as_named(value: Tree) -> Theta:
@@ -76,7 +81,9 @@ def as_named(value: Tree) -> Theta:
         theta = theta._replace(
             warps=Warp(heights, theta.warps[1], even), radius=np.full_like(theta.spread, np.inf)
         )
+    table = theta.products and Products(*theta.products)
     return theta._replace(
+        products=table and table._replace(stairs=table.stairs and Stairs(*table.stairs)),
         warps=Warp(*theta.warps),
         rotation=Rotation(*theta.rotation),
         bends=theta.bends and Bends(*theta.bends),
@@ -86,18 +93,27 @@ def as_named(value: Tree) -> Theta:
 class WarpedMixture(Family):
     """The sizes are the room that theta has. Loops cover only the part of it that is in use."""
 
-    def __init__(self, dim: int, lead: int, components: int, reflections: int, bends: int) -> None:
+    def __init__(
+        self,
+        dim: int,
+        lead: int,
+        components: int,
+        reflections: int,
+        bends: int,
+        products: int = 0,
+        bins: int = 0,
+    ) -> None:
         self.dim, self.lead, self.components = dim, lead, components
-        self.reflections, self.bends = reflections, bends
+        self.reflections, self.bends, self.products, self.bins = reflections, bends, products, bins
 
     @classmethod
     def fitting(cls, value: Tree) -> tuple["WarpedMixture", Theta]:
         """The family of an earlier result's parameter, and that in working precision."""
         theta = as_named(value)
         (components, lead), (dim, reflections) = theta.mean.shape, theta.rotation.left.shape
-        family = cls(
-            dim, lead, components, reflections, len(theta.bends.grid) if theta.bends else 0
-        )
+        table, bent = theta.products, len(theta.bends.grid) if theta.bends else 0
+        sizes = (len(table.ends), len(table.stairs.bins) if table.stairs else 0) if table else ()
+        family = cls(dim, lead, components, reflections, bent, *sizes)
         return family, jax.tree.map(lambda x, t: x.astype(t.dtype), theta, family.default_theta())
 
     def default_theta(self) -> Theta:
@@ -134,6 +150,10 @@ class WarpedMixture(Family):
             radius=np.full((), np.inf, dtype),
             bends=table if self.bends else None,
         )
+        if self.products:
+            theta = theta._replace(
+                products=products.unused(self.dim, self.products, self.bins, dtype)
+            )
         theta.shares[0], theta.frame[0], theta.inverse_frame[0] = 1, np.eye(lead), np.eye(lead)
         return theta
 
@@ -158,15 +178,31 @@ class WarpedMixture(Family):
 
     def log_prob(self, theta: Theta, x: Array) -> Array:
         theta = jax.tree.map(jnp.asarray, theta)
-        return jnp.logaddexp(*self._log_densities(theta, theta.rotation.undo(x[:, None])))[0]
+        z = x[:, None]
+        adapted = _either(
+            theta,
+            lambda table: products.log_ratio(table, z) + _normal_log_density(z),
+            lambda: self._warped_log_density(theta, theta.rotation.undo(z)),
+        )
+        return jnp.logaddexp(adapted, _defensive_log_density(theta, z))[0]
 
     def propose(self, theta: Theta, draws: Draws) -> tuple[Array, Array]:
         theta = jax.tree.map(jnp.asarray, theta)
         # The first Sobol coordinate is the best, and picks the component if there is a choice.
-        alone = theta.count == 1
+        alone = theta.count + (theta.products.count if theta.products else 0) == 1
         picker = jnp.where(alone, draws.uniform[-1], draws.uniform[0])
         uniform = jnp.where(alone, draws.uniform[:-1], draws.uniform[1:])
         normal = once(lambda: normal_quantile(uniform), theta.count.astype(np.uint32))
+        z, adapted, defends = _either(
+            theta,
+            lambda table: _draw_product(table, theta.spread, picker, uniform, normal),
+            lambda: self._draw_warped(theta, picker, uniform, normal),
+        )
+        defensive = _defensive_log_density(theta, z)
+        return z, effective_log_density(adapted, defensive, defends, theta.handover, jnp)
+
+    def _draw_warped(self, theta: Theta, picker: Array, uniform: Array, normal: Array) -> Any:
+        """The points, the adapted part of their density, and whether the defence drew them."""
 
         def pass_share(k: Array, carry: Any) -> Any:
             end = carry[0] + arrays.row(theta.shares, k)
@@ -198,32 +234,45 @@ class WarpedMixture(Family):
             points = jnp.concatenate([points, rest])
         defends = picked >= theta.count
         points = jnp.where(defends[None], theta.spread * normal, points)
-        parts = self._log_densities(theta, points)
-        return theta.rotation.apply(points), effective_log_density(
-            *parts, defends, theta.handover, jnp
-        )
+        return theta.rotation.apply(points), self._warped_log_density(theta, points), defends
 
     def is_remote(self, theta: Theta, x: Array) -> Array:
         return sums.total(x * x) > theta.radius**2
 
-    def _log_densities(self, theta: Theta, points: Array) -> tuple[Array, Array]:
-        """The adapted and the defensive parts of the density, at rotated columns."""
+    def _warped_log_density(self, theta: Theta, points: Array) -> Array:
+        """At rotated columns."""
 
         def add(k: Array, total: Array) -> Array:
             return jnp.logaddexp(total, _component_log_density(theta, k, points[: self.lead]))
 
         nothing = jnp.full(points.shape[1], -jnp.inf, points.dtype)
-        adapted = lax.fori_loop(0, theta.count, add, nothing) + self._rest_log_density(
-            theta, points
-        )
-        defensive = _normal_log_density(points / theta.spread) - self.dim * jnp.log(theta.spread)
-        return adapted, defensive + jnp.log(theta.defensive_share)
+        return lax.fori_loop(0, theta.count, add, nothing) + self._rest_log_density(theta, points)
 
     def _rest_log_density(self, theta: Theta, points: Array) -> Any:
         if self.lead == self.dim:
             return 0.0
         rest = (points[self.lead :] - theta.rest_mean[:, None]) / theta.rest_scale[:, None]
         return _normal_log_density(rest) - jnp.sum(jnp.log(theta.rest_scale))
+
+
+def _either(theta: Theta, of_products: Callable[[Products], Any], warped: Callable[[], Any]) -> Any:
+    if (table := theta.products) is None:
+        return warped()
+    return lax.cond(table.count > 0, lambda: of_products(table), warped)
+
+
+def _draw_product(
+    table: Products, spread: Array, picker: Array, uniform: Array, normal: Array
+) -> Any:
+    picked = products.pick(table, picker)
+    defends = picked >= table.count
+    z = jnp.where(defends[None], spread * normal, products.place(table, picked, uniform, normal))
+    return z, products.log_ratio(table, z) + _normal_log_density(z), defends
+
+
+def _defensive_log_density(theta: Theta, z: Array) -> Array:
+    normal = _normal_log_density(z / theta.spread) - len(z) * jnp.log(theta.spread)
+    return normal + jnp.log(theta.defensive_share)
 
 
 def effective_log_density(

@@ -1,61 +1,77 @@
 """NumPy functions and compiled simulators, called in batches from inside the loop."""
 
 import functools
+import itertools
 import threading
 import types
+import weakref
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
 import numpy as np
 
-from .. import arrays, checks
-from ..errors import NonFiniteError
+from .. import arrays
 from ..parts import fingerprint
 from ..tracing import Traced
+from .simulator import Simulator
 
 # Simulators are seldom safe to call from two threads.
 _ONE_AT_A_TIME = threading.RLock()
+_BY_HANDLE: "weakref.WeakValueDictionary[int, _Callback]" = weakref.WeakValueDictionary()
+_HANDLES = itertools.count()
 
 
-def blackbox(fn: Callable[..., Any], *, shape: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """Wrap a NumPy function of a batch, (n, dim) -> (n,), for use wherever a function is taken.
+def blackbox(
+    fn: Callable[..., Any],
+    *,
+    shape: tuple[int, ...] = (),
+    vectorized: bool = True,
+    workers: int | Executor | None = None,
+) -> Callable[..., Any]:
+    """Wrap a NumPy function or a simulator, for use wherever a function is taken.
 
-    Scalar points arrive with shape (n,). `args` arrive as NumPy arrays. `shape` is the shape of
-    one point's output. An exception in `fn` reaches the caller as it was raised.
+    `fn` takes a batch, (n, dim) -> (n,), or one point if `vectorized` is False. Scalar points
+    have no `dim` axis. `args` arrive as NumPy arrays. `shape` is that of one point's output.
+    `workers` spreads each batch over so many processes, or over an executor. An exception in
+    `fn` reaches the caller, and from a worker or a single point it has that `point` attached.
     """
-    checks.function("fn", fn)
-    shape = tuple(checks.count("shape", length) for length in np.ravel(shape))
+    simulator = Simulator(fn, shape, vectorized, workers)
     callbacks: dict[Any, _Callback] = {}
 
     def one_point(x: Any, *args: Any) -> Any:
         if not hasattr(x, "ndim"):
             raise TypeError("A black box takes points that are arrays, not tuples of them.")
         leaves, structure = jax.tree.flatten(args)
-        kind = (x.ndim, structure, tuple(map(np.ndim, leaves)), arrays.real())
-        callback = callbacks.setdefault(kind, _Callback(fn, shape, *kind))
+        kind = (x.ndim, structure, arrays.real())
+        callback = callbacks.setdefault(kind, _Callback(simulator, *kind))
         callback.digest, callback.failure = _digest(fn), None
-        returned = jax.ShapeDtypeStruct(shape, arrays.real())
+        returned = jax.ShapeDtypeStruct(simulator.shape, arrays.real())
         return jax.pure_callback(callback, returned, x, *leaves, vmap_method="expand_dims")
 
     return functools.wraps(fn, updated=())(one_point)
 
 
 class _Callback:
+    """Any one of them can stand in for another, given its `handle`, and so can its program."""
+
     digest = ""
     failure: BaseException | None = None
 
-    def __init__(
-        self, fn: Any, shape: tuple[int, ...], rank: int, structure: Any, ranks: Any, dtype: Any
-    ) -> None:
-        self.fn, self.shape, self.rank, self.dtype = fn, shape, rank, dtype
-        self.structure, self.ranks = structure, ranks
+    def __init__(self, simulator: Simulator, rank: int, structure: Any, dtype: Any) -> None:
+        self.simulator, self.rank, self.structure, self.dtype = simulator, rank, structure, dtype
+        self.handle = next(_HANDLES)
+        _BY_HANDLE[self.handle] = self
+
+    def on_behalf(self, handle: Any, *operands: Any) -> list[np.ndarray]:
+        return [_BY_HANDLE[np.asarray(handle).item(0)](*operands)]
 
     def __call__(self, x: Any, *leaves: Any) -> np.ndarray:
         depth = x.ndim - self.rank
         groups = np.broadcast_shapes((1,) * depth, *(np.shape(leaf)[:depth] for leaf in leaves))
         x = np.broadcast_to(x, np.broadcast_shapes(groups, x.shape[:depth]) + x.shape[depth:])
-        values = np.full(x.shape[:depth] + self.shape, np.nan, self.dtype)
+        values = np.full(x.shape[:depth] + self.simulator.shape, np.nan, self.dtype)
         with _ONE_AT_A_TIME:
             # Under the caller's own vmap, each value of args has its own batch of points.
             for group in np.ndindex(groups):
@@ -66,23 +82,10 @@ class _Callback:
                 try:
                     if self.failure is None:
                         points = np.array(x[where], float).reshape(-1, *x.shape[depth:])
-                        values[where] = self._call(points, args).reshape(values[where].shape)
+                        found = self.simulator(points, self.structure.unflatten(args))
+                        values[where] = found.reshape(values[where].shape)
                 except BaseException as error:  # XLA would turn it into text; the driver raises it.
                     self.failure = error
-        return values
-
-    def _call(self, points: np.ndarray, args: list[Any]) -> np.ndarray:
-        values = np.asarray(self.fn(points.copy(), *self.structure.unflatten(args)))
-        wanted = (len(points), *self.shape)
-        if values.shape not in (wanted, (*wanted, 1)) or values.dtype.kind not in "biuf":
-            raise ValueError(
-                f"The black box took points of shape {points.shape} and must return real numbers "
-                f"of shape {wanted}, but gave {values.dtype} {values.shape}. For several outputs, "
-                "pass shape= to am.blackbox."
-            )
-        if len(bad := np.argwhere(np.isnan(values))):
-            point = points[bad[0][0]]
-            raise NonFiniteError(f"The black box returned NaN at the point {point}.", point)
         return values
 
 

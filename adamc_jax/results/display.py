@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .pooling import Summary
-from .records import Description, in_units
+from .records import Description, DesignPoints, in_units
 
 Row = tuple[str, str]
-_MOST_ROWS = 24
+_MOST_ROWS, _MOST_INPUTS, _MOST_DESIGN_POINTS = 24, 6, 3
 
 
 def with_error(value: float, error: float) -> str:
@@ -43,20 +43,28 @@ def estimates(description: Description, flat: Summary, t: float) -> list[Row]:
     return rows
 
 
-def findings(
-    flat: Summary, missed: float | None, choices: Mapping[str, Any], importance: Any
-) -> list[Row]:
+def findings(flat: Summary, missed: float | None, choices: Mapping[str, Any]) -> list[Row]:
     ess = min(flat.ess[flat.ess > 0], default=0)
     weights = f"effective sample size {ess:,.0f}, tail index {flat.pareto_k.max():.2f}"
     ran_with = ", ".join(f"{name} {value}" for name, value in choices.items())
-    rows = [
+    return [
         ("weights", weights + ("" if missed is None else f", missed mass {missed:.2g}")),
         ("ran with", ran_with.replace("_", " ")),
     ]
-    if importance is not None:
-        shares = np.asarray(importance)
-        leading = [i for i in np.argsort(-shares)[:6] if shares[i] >= 0.005]
-        rows.append(("importance", ", ".join(f"x[{i}] {shares[i]:.0%}" for i in leading) or "none"))
+
+
+def failure(index: float | None, importance: Any, design: DesignPoints | None) -> list[Row]:
+    """How an event happens."""
+    rows = [] if index is None else [("reliability index", f"{index:.3f}")]
+    if importance is None:
+        return rows
+    order = np.argsort(-np.asarray(importance), stable=True)[:_MOST_INPUTS]
+    leading = [f"x[{i}] {importance[i]:.0%}" for i in order if importance[i] >= 0.005]
+    rows.append(("importance", ", ".join(leading) or "none"))
+    for x, share, beta in list(zip(*design or (), strict=True))[:_MOST_DESIGN_POINTS]:
+        inputs = ", ".join(f"x[{i}] {np.ravel(x)[i]:.4g}" for i in np.sort(order))
+        more = ", ..." * (np.size(x) > len(order))
+        rows.append(("design point", f"{share:.1%} at beta {beta:.2f}: {inputs}{more}"))
     return rows
 
 

@@ -89,8 +89,11 @@ def scale_factors(factor: Any, xp: Any) -> Any:
     return xp.where(powers == 0, 1, xp.where(powers == 1, factor, factor * factor))
 
 
-def accumulate(moments: Moments, weights: Weights, a: Array) -> Moments:
-    """Add weights of shape (outputs, samples), each counted `a` times."""
+def accumulate(moments: Moments, weights: Weights, a: Array, turn: Any = 0) -> Moments:
+    """Add weights of shape (outputs, samples), each counted `a` times.
+
+    If they are fewer than the buckets, `turn` says which set of those they go to.
+    """
     w, exponent = _in_common_units(weights, a > 0, moments.exponent)
     shrink = floats.power_of_two(moments.exponent - exponent)
     factors = scale_factors(shrink, jnp)
@@ -122,6 +125,8 @@ def accumulate(moments: Moments, weights: Weights, a: Array) -> Moments:
 
     buckets = moments.peaks.shape[1]
     size = jnp.pad(size, ((0, 0), (0, -size.shape[1] % buckets))).reshape(len(w), -1, buckets)
+    if (count := w.shape[1]) < buckets:
+        size = jnp.roll(size, jnp.asarray(turn % (buckets // count), np.int32) * count, 2)
     peaks = jnp.maximum(moments.peaks * shrink[:, None], size.max(1))
     cross = moments.cross
     if cross is not None:

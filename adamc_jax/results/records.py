@@ -25,6 +25,17 @@ class Trace(NamedTuple):
     theta: Tree
 
 
+class DesignPoints(NamedTuple):
+    """The locally most likely ways to fail, on the leading axis, with the largest share first."""
+
+    x: Any
+    """In the inputs' own units."""
+    share: Any
+    """Of the probability: the part that is nearer to this design point than to any other."""
+    beta: Any
+    """The distance from the origin of standard normal space."""
+
+
 class Description(NamedTuple):
     """The part of a result that is not arrays."""
 

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri_exp, stdtrit
 
 from .. import arrays, checks
 from ..arrays import Tree
 from . import diagnostics, display, storage
 from .pooling import Summary
-from .records import Description, Position, Trace, in_units
+from .records import Description, DesignPoints, Position, Trace, in_units
 
 
 @jax.tree_util.register_pytree_node_class
@@ -190,6 +190,24 @@ class Result:
         return self._position.notes.get("importance")
 
     @property
+    def design_points(self) -> DesignPoints | None:
+        """Up to 16 that `probability` found, or None. Traced or batched, unused rows are kept."""
+        notes = self._position.notes
+        if "design_shares" not in notes:
+            return None
+        found = DesignPoints(notes["landmarks"], notes["design_shares"], notes["design_distances"])
+        return arrays.take(found, found.share > 0) if self._is_printable else found
+
+    @property
+    def reliability_index(self) -> Any:
+        """The generalised index, -Φ⁻¹(value), from `probability`. Otherwise None."""
+        if not self._description.sampling.indicator:
+            return None
+        if arrays.is_traced(self._summary):
+            return -jax.scipy.special.ndtri(jnp.minimum(self.value, 1))
+        return -ndtri_exp(np.minimum(self.log_value, 0))
+
+    @property
     def trace(self) -> Trace | None:
         """The run at the steps chosen by `trace=`, or None."""
         flat = self._position.trace
@@ -253,7 +271,8 @@ class Result:
         return [
             *display.estimates(self._description, self._flat, self._quantile(0.95)),
             ("evaluations", f"{self.evaluations:,} (stopped: {self.stopped})"),
-            *display.findings(self._flat, self.missed_mass, self.choices, self.importance),
+            *display.findings(self._flat, self.missed_mass, self.choices),
+            *display.failure(self.reliability_index, self.importance, self.design_points),
             ("reliable", "yes" if self.reliable else "NO"),
             *(("warning", sentence) for sentence in self.warnings),
         ]

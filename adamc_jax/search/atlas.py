@@ -1,28 +1,47 @@
-"""The peaks that have been found. Once one is here, no proposal can lose it unnoticed."""
+"""The peaks and design points that have been found. No proposal can lose one unnoticed."""
 
 import dataclasses
 import math
 
 import numpy as np
 
+from ..results.diagnostics import LARGEST_MISS, WEIGHT_OCTAVES
+from .explore.descend import DesignPoints
 from .explore.modes import Mode, distinct, measure
 from .explore.party import Party
-from .proposal import Component, Proposal
+from .proposal import Proposal
 from .sample import shares_above
 from .target import Asking, Target
-from .weighted import Floats
+from .warped import Component, Warped
+from .weighted import Floats, log_normal, log_sum
 
 UNDERRATED = math.log(20)
 """A peak that stands this far above a proposal is not covered by it."""
 NEGLIGIBLE = math.log(1e-7)
 """A peak with a smaller share of the mass is below any error that a search can reach."""
+FAINT = math.log(1e-5)
+"""The same for a design point, since an event's edge allows fewer digits."""
 FEW = 8
 """So many peaks are all measured, and can each have a component shaped to its own region."""
 
 
 class Atlas:
-    def __init__(self) -> None:
+    def __init__(self, dim: int) -> None:
         self.modes: list[Mode] = []
+        self.design = DesignPoints.none(dim)
+
+    def neglected(
+        self, proposal: Proposal, log_mass: float, by: float = UNDERRATED, first: int = 0
+    ) -> DesignPoints:
+        """The design points that are not covered, from the `first` on. Their masses are shares."""
+        design = self.design.take(np.arange(first, self.design.size))
+        if math.isnan(log_mass):
+            log_mass = log_sum(np.append(self.design.log_mass, -np.inf))
+        design = design._replace(log_mass=np.minimum(design.log_mass - log_mass, 0))
+        design = design.take(design.log_mass > FAINT)
+        # A proposal may well end at the edge itself.
+        inside = design.z * (1 + design.faces / ((design.z**2).sum(0) + 1))
+        return design.take(log_normal(inside) - log_mass - proposal.log_density(inside) > by)
 
     def chart(
         self, target: Target, party: Party, proposal: Proposal, log_mass: float, allowance: int
@@ -30,6 +49,7 @@ class Atlas:
         """Add the party's peaks: all of them if they are few, or else those not yet covered."""
         # A top's score bounds the mass around it.
         tops = party.tops.take(party.tops.score > log_mass + NEGLIGIBLE)
+        self.design = self.design.joined(party.design)
         if not tops.size:
             return
         tops = distinct(target, tops, party.move.metric.frame)
@@ -54,6 +74,8 @@ class Atlas:
 
     def covering(self, proposal: Proposal, log_mass: float, most: int) -> Proposal:
         """With a Gaussian at each mode that it does not cover, up to `most` components."""
+        if not isinstance(proposal, Warped):
+            return proposal
         modes = self.uncovered(proposal, log_mass)[: max(most - len(proposal.components), 0)]
         undo = proposal.axes.undo
         added = [Component(undo(mode.mean), undo(mode.frame)) for mode in modes]
@@ -64,10 +86,19 @@ class Atlas:
     def mass_by_weight(self, proposal: Proposal, log_mass: float) -> Floats:
         """Particles cannot see a peak that is too narrow to land on, but its own mass is known."""
         if not self.modes:
-            return shares_above(np.zeros(0), np.zeros(0))
+            return np.full(WEIGHT_OCTAVES, self._corners_missed(proposal, log_mass))
         z, heights = _tops(self.modes)
         excess = heights - log_mass - proposal.defended_log_density(z)
         return np.minimum(shares_above(excess, shares_of(self.modes, log_mass)), 1)
+
+    def _corners_missed(self, proposal: Proposal, log_mass: float) -> float:
+        """The neglected ones, and by Good and Turing one unknown for each that was found once."""
+        corners = self.design.corners
+        once = corners.log_mass[(corners.visits == 1) & (corners.faces > 1)] - log_mass
+        neglected = self.neglected(proposal, log_mass, 2 * UNDERRATED).corners
+        shares = np.exp(np.append(once, neglected.log_mass[neglected.faces > 1]))
+        # Heavier ones are left to the particles and the draws, which can see them.
+        return shares[shares < LARGEST_MISS / 10].sum()
 
 
 def shares_of(modes: list[Mode], log_mass: float) -> Floats:

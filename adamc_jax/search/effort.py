@@ -3,15 +3,22 @@
 import math
 from typing import NamedTuple
 
+from ..families.products import BLOCK
 from ..families.warped_mixture import WarpedMixture
 
 LARGEST_PLAIN = 10
 """Up to this dimension a covariance shows the directions that matter, without gradients."""
+SHIFTED = 0.4
+"""Shifts for each point that memory allows. With more, a density costs more than they save."""
+BINS = 12
+"""Of a stepped component. More would give each too few points."""
 
 
 class Effort(NamedTuple):
     batch: int
     """Draws in a round of refinement, or in a lap of the race."""
+    held: int
+    """The points that memory allows in one batch. A few such batches are kept."""
     particles: int
     width: int
     """Points in one call of the function."""
@@ -33,18 +40,25 @@ def batch_for(budget: int, dim: int, kind: str) -> int:
     return max(size, min(2 * size, 4096) * sharp, 64)
 
 
+def points_held(budget: int, dim: int) -> int:
+    """Two million numbers at the default budget, and twice as many at sixteen times that."""
+    return max(int(2**21 * max(budget / 2**17, 1) ** 0.25 / dim), 32)
+
+
 def make_effort(
     budget: int, dim: int, kind: str, gradients: bool, planned: int, most: int, exact: bool
 ) -> Effort:
     """`budget` is the one to size the search for."""
-    batch = batch_for(budget, dim, kind)
+    held = points_held(budget, dim)
+    batch = min(batch_for(budget, dim, kind), power_below(held))
     # A particle without gradients is cheaper to move, and has fewer climbs to back it up.
     smooth = gradients and kind != "event"
     particles = max(
         batch_for(budget, 1, kind) // (8 if smooth else 4 if kind == "event" else 2), 32
     )
     width = particles // 2 if gradients else max(batch // 4, 16)
-    return Effort(batch, max(particles, width), width, planned, most, exact)
+    width = min(width, batch // 2)
+    return Effort(batch, held, max(particles, width), width, planned, most, exact)
 
 
 def differenced(effort: Effort, dim: int) -> int:
@@ -67,4 +81,9 @@ def make_room(budget: int, dim: int, kind: str, components: int | None) -> Warpe
     components = components or max(
         batch_for(budget, 1, kind) // (16 + 2 * lead), min(batch // 64, 20), 4
     )
-    return WarpedMixture(dim, lead, components, 0 if plain else few, 8 * lead * (lead > 1))
+    sizes = dim, lead, components, 0 if plain else few, 8 * lead * (lead > 1)
+    if dim <= LARGEST_PLAIN or kind == "log":
+        return WarpedMixture(*sizes)
+    products = max(min(batch, int(SHIFTED * points_held(budget, dim))) // BLOCK, 1) * BLOCK
+    stepped = kind == "event" and dim <= batch // 4
+    return WarpedMixture(*sizes, products if kind == "event" else BLOCK, BINS * stepped)

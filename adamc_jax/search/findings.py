@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..inputs.spaces import StandardSpace
+from .explore.descend import DesignPoints
 from .proposal import Proposal
 from .sample import Sample, shares_above
 from .target import Points, Target
@@ -14,6 +15,10 @@ from .weighted import TINY, Floats, log_normal
 ENRICHED = 2.0
 """An input that rounds to its bound is harmless, unless the target is this many nats above the
 nominal density there."""
+
+
+REPORTED = 16
+"""Design points. A first passage has one for each time step."""
 
 
 def mass_by_weight(
@@ -39,6 +44,23 @@ def findings(space: StandardSpace, sample: Sample | None, event: bool) -> dict[s
         if event and space.random:
             importance[list(space.random)] = _importance(scores, sample)
     return {"beyond": beyond} | ({"importance": importance} if event else {})
+
+
+def leading_design_points(
+    design: DesignPoints, sample: Sample | None
+) -> tuple[Floats, dict[str, Any]]:
+    """`REPORTED` columns, with their shares and distances. Unused ones have no share.
+
+    Each failing point counts for the design point that is nearest to it.
+    """
+    z, shares = np.zeros((len(design.z), REPORTED)), np.zeros(REPORTED)
+    if design.size and sample is not None:
+        sample = sample.take(sample.weight > 0)
+        nearness = design.z.T @ sample.points.z - (design.z**2).sum(0)[:, None] / 2
+        every = np.bincount(nearness.argmax(0), sample.weight, design.size)
+        leading = np.argsort(-every)[:REPORTED]
+        z[:, : len(leading)], shares[: len(leading)] = design.z[:, leading], every[leading]
+    return z, {"design_shares": shares, "design_distances": np.linalg.norm(z, axis=0)}
 
 
 def _importance(scores: Floats, sample: Sample) -> Floats:

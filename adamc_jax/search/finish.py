@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..families.warped_mixture import WarpedMixture
-from .fit.warps import fit_warps, flattened
-from .guide import defensive_spread, wider
+from .fit.warps import fit_warps
+from .guide import can_hit, defensive_spread
 from .kinds import Ground, Kind
-from .proposal import Component, Defence, Proposal
+from .proposal import Defence, Proposal
 from .sample import LARGEST_LOG_RATIO, Sample
+from .warped import Component, Warped
 from .weighted import Floats, log_normal
 
 WARP_ROUNDS = {"value": 6, "log": 4, "event": 3}
@@ -44,39 +45,44 @@ class Entry(NamedTuple):
     @property
     def intricacy(self) -> int:
         """0 for a Gaussian, 1 if it has warps, and 2 if it also has bends or several parts."""
-        bent = any(component.bends for component in self.proposal.components)
-        return self.kind.warped + (bent or self.components > 1)
+        parts = self.proposal.components if isinstance(self.proposal, Warped) else ()
+        bent = any(component.bends for component in parts)
+        return self.kind.learns + (bent or self.components > 1)
 
 
 def finish(kind: Kind, proposal: Proposal, ground: Ground) -> Entry:
-    sample, components = ground.sample, len(proposal.components)
+    sample, components = ground.sample, len(proposal.shares)
     radius = max(ground.target.radius, _radius_of_mass(sample))
-    if not kind.warped:
+    if not kind.learns:
         variance = sample.variance(proposal.log_density(sample.points.z))
         return Entry(kind, dataclasses.replace(proposal, defence=Defence(radius=radius)), variance)
-    proposal, log_q = _with_wider_copy(
-        fit_warps(proposal, sample, WARP_ROUNDS[ground.target.kind]), sample, ground.room
-    )
+    if isinstance(proposal, Warped):
+        warped = fit_warps(proposal, sample, WARP_ROUNDS[ground.target.kind])
+        warped, log_q = _with_wider_copy(warped, sample, ground.room)
+        doubt = min(2 * sample.variance(log_q), DOUBT)
+        doubted = tuple(_doubted(component, doubt) for component in warped.components)
+        proposal = dataclasses.replace(warped, components=doubted)
+    else:
+        log_q = proposal.log_density(sample.points.z)
     variance, spread = sample.variance(log_q), defensive_spread(sample)
-    slots = max(_best_defence(sample, log_q, spread), min(round(SURE / sample.ess), MOST_SLOTS))
+    slots = _best_defence(sample, log_q, spread)
+    if not ground.target.event or can_hit(sample, spread, ground.batch):
+        slots = max(slots, min(round(SURE / sample.ess), MOST_SLOTS))
     handover = max(4 * variance, 1 / SLOTS) if variance < EXACT else 0.0
-    proposal = dataclasses.replace(
-        proposal,
-        components=tuple(_doubted(c, min(2 * variance, DOUBT)) for c in proposal.components),
-        defence=Defence(slots / SLOTS, spread, handover, radius),
-    )
+    defence = Defence(slots / SLOTS, spread, handover, radius)
+    proposal = dataclasses.replace(proposal, defence=defence)
     return Entry(kind, in_whole_slots(proposal), variance, components)
 
 
 def _with_wider_copy(
-    proposal: Proposal, sample: Sample, room: WarpedMixture
-) -> tuple[Proposal, Floats]:
+    proposal: Warped, sample: Sample, room: WarpedMixture
+) -> tuple[Warped, Floats]:
     """Also its log density at the sample. The variance is convex in the copy's share."""
     log_q = proposal.log_density(sample.points.z)
     variance, bends = sample.variance(log_q), sum(len(c.bends) for c in proposal.components)
     if variance < EXACT or 2 * len(proposal.components) > room.components or 2 * bends > room.bends:
         return proposal, log_q
-    wide = wider(proposal)
+    wide = proposal.wider()
     log_wide = wide.log_density(sample.points.z)
     mixed = {
         s: np.logaddexp(math.log1p(-s) + log_q, math.log(s) + log_wide)
@@ -99,7 +105,7 @@ def _radius_of_mass(sample: Sample) -> float:
 def _doubted(component: Component, doubt: float) -> Component:
     if not (count := len(component.warps.axes)):
         return component
-    warps = flattened(component.warps, 1 - doubt / math.sqrt(3 + count))
+    warps = component.warps.flattened(1 - doubt / math.sqrt(3 + count))
     return dataclasses.replace(component, warps=warps)
 
 

@@ -1,28 +1,21 @@
 """What the search draws from while it learns: its fits, wider copies, and any hints."""
 
-import collections
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..families.warps import EDGE
 from .explore.modes import Mode
-from .fit.warps import flattened
-from .nets import sobol_uniforms
-from .proposal import Axes, Component, Proposal
+from .nets import sobol_normals, sobol_uniforms
+from .proposal import EVENING, Proposal
 from .sample import Sample
+from .warped import Axes, Component, Warped
 from .weighted import Floats, log_normal, log_sum
 
 WIDER, OTHERS, DEFENCE = 0.25, 0.25, 0.125
 """The shares of the leader's wider copy, of its rivals and the modes, and of the defence. The
 leader has the rest. An event's defence is doubled: it can hit regions that no level led to."""
-WIDEST = 1 / 3
-"""The smallest power to which a wider copy raises an axis's density."""
-EVENING = 0.25
-"""The power of their masses by which parts share a guide's points, so light ones are measured."""
 
 
 class Guide(NamedTuple):
@@ -32,12 +25,12 @@ class Guide(NamedTuple):
     spread: float
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        nominal = Proposal.nominal(len(self.parts[0].axes.left), 0)
+        dim, counts = self.parts[0].dim, self.counts
         drawn = [
-            part.draw(sobol_uniforms(len(part.axes.left) + 1, count, rng))[0]
-            for part, count in zip([*self.parts, nominal], self.counts, strict=True)
+            part.draw(sobol_uniforms(dim + 1, count, rng))[0]
+            for part, count in zip(self.parts, counts, strict=False)
         ]
-        return np.hstack([*drawn[:-1], self.spread * drawn[-1]])
+        return np.hstack([*drawn, self.spread * sobol_normals(dim, counts[-1], rng)])
 
     def log_densities(self, z: Floats) -> tuple[Floats, Floats]:
         """The guide's own, and each part's."""
@@ -46,35 +39,14 @@ class Guide(NamedTuple):
 
 
 def make_guide(
-    leader: Proposal, others: Sequence[Proposal], spread: float, size: int, event: bool
+    leader: Proposal, others: Sequence[Proposal], sample: Sample, size: int, event: bool
 ) -> Guide:
     """Its parts are the leader, the others in order, and the wider copy."""
     counts = [max(int(size * OTHERS / len(others)), 1) for _ in others]
-    counts += [int(size * WIDER), int(size * DEFENCE * (1 + event))]
-    return Guide([leader, *others, wider(leader)], [size - sum(counts), *counts], spread)
-
-
-def wider(proposal: Proposal) -> Proposal:
-    """Light components get more than their share too."""
-    components, shares = tuple(map(_wider, proposal.components)), proposal.shares**EVENING
-    return dataclasses.replace(proposal, components=components, shares=shares / shares.sum())
-
-
-def _wider(component: Component) -> Component:
-    """By as much as leaves a fair share of the points useful, and more along a funnel's axis."""
-    dim, warps = len(component.mean), component.warps
-    power = np.full(dim, 1 / (1 + 2 / math.sqrt(dim)))
-    for parent, children in collections.Counter(bend.parent for bend in component.bends).items():
-        axis = np.flatnonzero(component.frame[parent])[-1]
-        power[axis] = min(power[axis], max(2 / (1 + children), WIDEST))
-    stretch = power**-0.5
-    if len(warps.axes):
-        # A tail that the points have shown to be heavy may go on further.
-        ends = np.abs(warps.knots[:, [0, -1]]).max(1, keepdims=True)
-        beyond = warps.knots - np.clip(warps.knots, -EDGE / 2, EDGE / 2)
-        warps = warps._replace(knots=warps.knots + beyond * (ends > 1.01 * EDGE))
-        stretch[warps.axes], warps = 1, flattened(warps, power[warps.axes])
-    return dataclasses.replace(component, frame=component.frame * stretch, warps=warps)
+    spread = defensive_spread(sample)
+    futile = event and not can_hit(sample, spread, size)
+    counts += [int(size * WIDER), 1 if futile else int(size * DEFENCE * (1 + event))]
+    return Guide([leader, *others, leader.wider()], [size - sum(counts), *counts], spread)
 
 
 def at_modes(modes: Sequence[Mode]) -> Proposal:
@@ -83,10 +55,16 @@ def at_modes(modes: Sequence[Mode]) -> Proposal:
     shares = np.exp(EVENING * (log_mass - log_mass.max()))
     components = tuple(Component(mode.mean, mode.frame) for mode in modes)
     nothing, axes = np.zeros(0), Axes.original(len(modes[0].mean))
-    return Proposal(components, shares / shares.sum(), axes, nothing, nothing)
+    return Warped(shares / shares.sum(), components, axes, nothing, nothing)
 
 
 def defensive_spread(sample: Sample) -> float:
     """The defence reaches as far from the origin as the target does."""
     z = sample.points.z
     return math.sqrt(max(np.einsum("ij,ij->j", z, z) @ sample.weight / len(z), 1))
+
+
+def can_hit(sample: Sample, spread: float, draws: int) -> bool:
+    """Whether so many of the defence's draws would meet a region like the known ones."""
+    log_ratio = np.minimum(log_normal(sample.points.z, spread) - sample.log_density, 0)
+    return math.isnan(sample.log_mass) or draws * (sample.weight @ np.exp(log_ratio)) > 1

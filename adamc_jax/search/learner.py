@@ -14,13 +14,14 @@ from .explore.redraw import Redraw, swap
 from .fit import clusters, directions
 from .fit.clusters import Clusters
 from .fit.warps import fit_warps
-from .guide import at_modes, defensive_spread, make_guide
+from .guide import at_modes, make_guide
 from .kinds import Ground, Kind
-from .kinds.mixture import Mixture
-from .proposal import Axes, Proposal
+from .products import Tilts
+from .proposal import EVENING, Proposal
 from .roster import CLOSE, Roster
 from .sample import Pool, Sample, bridge, of_particles
 from .target import Asking, Points, Target, join
+from .warped import Axes, Warped
 from .weighted import Floats, log_normal
 
 FAR = 1.0
@@ -57,7 +58,7 @@ class Learner:
         self.roster, self.rounds = Roster(kinds), 0
         self.fits: dict[Kind, Proposal] = {}
         """The leader first."""
-        self._pool, self._redraw = Pool(), Redraw(target, rng)
+        self._pool, self._redraw = Pool(GROWTH * effort.held), Redraw(target, rng)
         self._regressed: Points | None = None
         self._hinted: list[Mode] = []
         """Modes that the guide draws from, until the fit is close."""
@@ -74,6 +75,11 @@ class Learner:
         return self.roster.divergence
 
     @property
+    def _leans_on_particles(self) -> bool:
+        """At an edge they move slowly, so fewer draws teach as much."""
+        return self.divergence > FAR * (1 + self.target.edged)
+
+    @property
     def log_mass(self) -> float:
         """Before there are any draws, the particles' typical weight stands in for it."""
         if self.rounds:
@@ -84,13 +90,14 @@ class Learner:
     @property
     def region_shares(self) -> Floats:
         """Of the mass, in each separate region that the leader serves."""
-        if len(self.leader.components) == 1:
+        if len(self.leader.shares) == 1 or not isinstance(self.leader, Warped):
             return np.ones(1)
         return self.ground.regions @ self.ground.sample.weight
 
     def take_in(self, party: Party) -> Asking[None]:
         """Go on with this party's particles. The first party's also give the first fit."""
         self._move, self._particles, self._settled = party.move, party.particles, party.settled
+        self._worth = party.worth
         if self.fits:
             self._pool.doubt()
             return
@@ -99,8 +106,8 @@ class Learner:
         metric = party.move.metric
         frame = axes.undo(metric.frame) if metric.full else np.eye(room.lead)
         start = Clusters(np.ones(1), np.zeros((1, room.lead)), (frame @ frame.T)[None])
-        self._stand_on(of_particles(self.target, party.settled, party.particles.size), axes, start)
-        self._fit([k for k in self.roster.kinds if isinstance(k, Mixture)] or self.roster.kinds)
+        self._stand_on(of_particles(self.target, party.settled, party.worth), axes, start)
+        self._fit([k for k in reversed(self.roster.kinds) if k.first] or self.roster.kinds)
 
     def add_modes(self, modes: Sequence[Mode]) -> None:
         self._hinted += modes
@@ -134,24 +141,26 @@ class Learner:
                 return
 
     def _draws_from(self, evaluations: int) -> int:
-        return evaluations // 3 if self.divergence > FAR else evaluations
+        return evaluations // 3 if self._leans_on_particles else evaluations
 
     def _round(self, size: int) -> Asking[None]:
         """Fit to what is known, draw from the fits, and judge them on those draws."""
         target = self.target
         if self.rounds:
             self._fit(self.roster.line_up(self.rounds))
-            if self.divergence > FAR:
+            if self._leans_on_particles:
                 yield from self._move_particles(min(size, (target.left - size) // 2))
-        worth, (leader, *others) = self._particles.size, self.fits.values()
+        count, (leader, *others) = self._particles.size, self.fits.values()
         others += [at_modes(modes) for modes in (self._hinted, self._strays) if modes]
-        guide = make_guide(leader, others, defensive_spread(self.ground.sample), size, target.event)
+        if (design := self.atlas.neglected(leader, self.ground.sample.log_mass)).size:
+            others.append(Tilts.at(np.exp(EVENING * design.log_mass), design.z.T))
+        guide = make_guide(leader, others, self.ground.sample, size, target.event)
         z = guide.draw(self.rng)
         answer = yield from target.ask(z)
         drawn = target.points(z, answer)
         log_q, each = guide.log_densities(np.hstack([z, self._settled.z]))
         target.latest = target.weights(answer, log_normal(z) - log_q[:size])
-        batch = bridge(target, drawn, self._settled, log_q, worth)
+        batch = bridge(target, drawn, self._settled, log_q, min(self._worth, count))
 
         divergences = dict(zip(self.fits, map(batch.divergence, each), strict=False))
         self.roster.record(divergences)
@@ -163,10 +172,11 @@ class Learner:
             z, (batch.log_density - each[np.argmin(list(divergences.values()))])[:size]
         )
         log_weight = batch.log_density - log_q
-        log_weight = np.append(log_weight[:size], log_weight[-worth:])
+        log_weight = np.append(log_weight[:size], log_weight[-count:])
         self._particles = self._settled = swap(self._particles, drawn, log_weight, self.rng)
+        self._worth += np.isin(self._particles.z[0], z[0]).sum()
         self.rounds += 1
-        self._pool.add(batch, related=self.divergence > FAR)
+        self._pool.add(batch, related=self._leans_on_particles)
         sample = self._pool.sample()
         self._stand_on(sample, *self._turned(self._seeded(sample.log_mass), drawn))
 
@@ -209,7 +219,7 @@ class Learner:
             axes,
             start,
             self.effort.batch,
-            self.atlas.modes,
+            self.atlas,
             self.room,
             self.rng,
         )
@@ -221,7 +231,10 @@ class Learner:
         useful = [kind for kind in kinds if not kind.is_pointless(ground, fits[kind])]
         # The leader stays even if it repeats another kind, which may not have been fitted.
         kept = dict.fromkeys([kinds[0], *useful])
-        self.fits = {kind: fit_warps(fits[kind], ground.sample, WARP_ROUNDS) for kind in kept}
+        self.fits = {
+            kind: fit_warps(fit, ground.sample, WARP_ROUNDS) if isinstance(fit, Warped) else fit
+            for kind, fit in zip(kept, map(fits.__getitem__, kept), strict=True)
+        }
 
     def _find_axes(self, party: Party) -> Asking[Axes]:
         target, slopes = self.target, party.settled.slope

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..engine.questions import Outcome
 from .brief import Brief
+from .findings import REPORTED
 from .survey import Survey
 from .target import Asking, OutOfBudget
 
@@ -30,6 +31,9 @@ class Search:
 
     def __init__(self, brief: Brief) -> None:
         self.brief, self.width, self.gradients = brief, brief.effort.width, brief.gradients
+        self.landmarks = None
+        if brief.returns == "event":
+            self.landmarks = np.zeros((brief.room.dim, REPORTED), brief.dtype)
 
     def blank(self) -> Outcome:
         return Survey(self.brief, np.random.default_rng(0)).outcome()

@@ -82,12 +82,12 @@ def starters(entries: Sequence[Entry], event: bool) -> list[Entry]:
 
     def starts(entry: Entry) -> bool:
         plainer = [e.variance for e in entries if e.intricacy < entry.intricacy]
-        return not entry.kind.warped or entry.variance <= min(
+        return not entry.kind.learns or entry.variance <= min(
             [limit, *(EARNED * v for v in plainer)]
         )
 
     fit = [entry for entry in entries if starts(entry)] or list(entries)
-    return sorted(fit, key=lambda entry: (entry.kind.warped, entry.variance))
+    return sorted(fit, key=lambda entry: (entry.kind.learns, entry.variance))
 
 
 def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -> Asking[Lap]:
@@ -105,7 +105,7 @@ def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -
     w, coefficients = _controlled(w, answer.controls * np.exp(log_ratio))
     log_variance = math.log(np.sum(w**2) / w.shape[1] + ROUNDING)
     if brief.sobol:
-        log_variance += log_gain(w, brief.length, smooth=not entry.kind.warped)
+        log_variance += log_gain(w, brief.length, smooth=not entry.kind.learns)
     # The search's points may know of heavy weights that this lap did not meet.
     met = np.mean((size[live] / unit[live] - 1) ** 2, 1).sum()
     log_variance += 2 * math.log(max((entry.variance + ROUGH) / (LUCKY_LAP * met + ROUGH), 1))

@@ -164,7 +164,9 @@ def _pooled(samples: Sequence[Sample]) -> Sample:
 class Pool:
     """The rounds' samples that are worth keeping."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: float = math.inf) -> None:
+        self._most = most
+        """Points, beyond those of the best sample."""
         self._trusted: list[Sample] = []
         self._doubted: list[Sample] = []
 
@@ -185,6 +187,8 @@ class Pool:
         )
         best = sorted([new, *trusted], key=lambda sample: -sample.ess)[:BATCHES]
         self._trusted = [new, *trusted][: BATCHES // 2] if related else best
+        sizes = np.cumsum([sample.points.size for sample in self._trusted])
+        self._trusted = self._trusted[: max(int(np.sum(sizes <= self._most)), 1)]
         outweighed = 2 * sum(s.ess for s in self._trusted) > sum(s.ess for s in doubted)
         self._doubted = [] if outweighed else doubted
 

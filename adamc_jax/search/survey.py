@@ -12,13 +12,14 @@ from . import packing
 from .atlas import Atlas
 from .brief import Brief
 from .explore.party import Party, explore
-from .findings import findings, mass_by_weight
+from .findings import findings, leading_design_points, mass_by_weight
 from .finish import Entry, finish
 from .kinds import KINDS, NAMES, Kind
 from .learner import FAR, Learner
 from .proposal import Proposal
 from .race import race
 from .target import Asking, Points, Target
+from .warped import Warped
 from .weighted import TINY
 
 EXPLORING, MEASURING, REFINING, CHECKING = 0.3, 0.2, 0.6, 0.5
@@ -45,12 +46,12 @@ class Survey:
         self.target = Target(
             brief.returns, brief.room.dim, brief.outputs, gradients=brief.gradients, **sizes
         )
-        self.atlas = Atlas()
-        every = [kind() for kind in KINDS]
+        self.atlas = Atlas(brief.room.dim)
+        every = [kind() for kind in KINDS if kind.has_room(brief.room)]
         self.kinds = [kind for kind in every if brief.wanted in (None, kind.name)]
-        teachers = [kind for kind in self.kinds if kind.warped] or [k for k in every if k.warped]
+        teachers = [kind for kind in self.kinds if kind.learns] or [k for k in every if k.learns]
         self.learner = Learner(self.target, brief.effort, brief.room, teachers, self.atlas, rng)
-        self.winner = Entry(every[0], Proposal.nominal(brief.room.dim, brief.room.lead), math.inf)
+        self.winner = Entry(every[0], Warped.nominal(brief.room.dim, brief.room.lead), math.inf)
         self.coefficients = np.zeros((brief.outputs, brief.controls))
         self.witnesses: Points | None = None
         """The newest party's particles."""
@@ -93,12 +94,18 @@ class Survey:
             party = yield from self._send_party(CHECKING)
             if party is None or not party.arrived:
                 break
-            charted, strength = len(self.atlas.modes), strength + party.strength
+            charted, descended = len(self.atlas.modes), self.atlas.design.size
+            strength += party.strength
             yield from self._chart(party)
             peaks = self.atlas.uncovered(known, learner.log_mass, ALARMING, charted)
             party, missed = yield from self._cross_examine(party, known)
             self.witnesses, self.unchecked = party.settled, strength < CROWD * regions
-            if (missed or peaks) and target.left >= GATHERED[0] * self.effort.batch:
+            lost = self.atlas.neglected(known, learner.log_mass, ALARMING, descended)
+            if target.edged and learner.divergence > 3 * FAR:
+                break
+            if (
+                missed or peaks or np.exp(lost.log_mass).sum() > self._noise / 2
+            ) and target.left >= GATHERED[0] * self.effort.batch:
                 self.unchecked |= bool(peaks or missed > LARGEST_MISS)
                 return party
             if strength >= CROWD * rarest:
@@ -110,7 +117,10 @@ class Survey:
         target, effort = self.target, self.effort
         racing = effort.batch * (LAPS if self.learner.divergence < FAR else 2)
         count, (fewest, most) = effort.planned - target.spent - racing, GATHERED
-        if not effort.exact and count < (fewest - 1) * effort.batch:
+        if not effort.exact and target.event and self.brief.room.reflections:
+            # An event's estimate can use what is left, and in many dimensions gains more by it.
+            count = fewest * effort.batch
+        elif not effort.exact and count < (fewest - 1) * effort.batch:
             wanted = 0 if self.learner.ground.is_gaussian else self._party_cost // 2
             count = max(wanted, fewest * effort.batch)
         elif not effort.exact:
@@ -148,6 +158,10 @@ class Survey:
             ])  # fmt: skip
         figures: dict[str, Any] = {"mass_by_weight": table}
         figures |= findings(brief.space, sample, self.target.event)
+        landmarks = None
+        if self.target.event:
+            z, about = leading_design_points(self.atlas.design, sample)
+            figures, landmarks = figures | about, z.astype(brief.dtype)
         notes = {
             "proposal": np.array(NAMES.index(self.winner.kind.name), np.int32),
             "components": np.array(self.winner.components, np.int32),
@@ -156,7 +170,7 @@ class Survey:
             **{name: np.array(value, brief.dtype) for name, value in figures.items()},
         }
         theta = packing.pack(proposal, brief.room, brief.dtype)
-        return Outcome(theta, self.coefficients.astype(brief.dtype), notes)
+        return Outcome(theta, self.coefficients.astype(brief.dtype), notes, landmarks)
 
     def _send_party(self, share: float, earlier: Proposal | None = None) -> Asking[Party | None]:
         target, room, before = self.target, self.brief.room, self.target.spent
@@ -177,7 +191,13 @@ class Survey:
         samples = self.brief.replicates * self.brief.length
         table = mass_by_weight(self.target, witnesses, proposal, self.learner.log_mass)
         missed = share_unseen(table, samples)
-        return missed if missed > samples**-0.5 else 0.0
+        return missed if missed > self._noise else 0.0
+
+    @property
+    def _noise(self) -> float:
+        """The relative error of a fair estimate, or at an edge of one like the leader's."""
+        variance = math.expm1(2 * min(self.learner.divergence, FAR + 1)) if self.target.edged else 0
+        return math.sqrt(max(variance, 1) / (self.brief.replicates * self.brief.length))
 
     def _cross_examine(self, party: Party, proposal: Proposal) -> Asking[tuple[Party, float]]:
         """Particles that lag behind their level look like missed mass, until they catch up."""
@@ -196,7 +216,7 @@ class Survey:
 
     def _entries(self) -> list[Entry]:
         ground, room = self.learner.ground, self.brief.room
-        starters = [k for k in self.kinds if not k.warped or self.learner.roster.contends(k)]
+        starters = [k for k in self.kinds if not k.learns or self.learner.roster.contends(k)]
         fits: dict[Kind, Proposal] = {}
         for kind in [k for k in starters if k.applies(ground)] or self.kinds[:1]:
             fits[kind] = kind.fit(ground)
@@ -206,6 +226,6 @@ class Survey:
                 )
         useful = [kind for kind in fits if not kind.is_pointless(ground, fits[kind])]
         # Where each warped kind would repeat another, one of them must still run.
-        if not any(kind.warped for kind in useful):
-            useful += [kind for kind in fits if kind.warped][:1] or fits
+        if not any(kind.learns for kind in useful):
+            useful += [kind for kind in fits if kind.learns][:1] or fits
         return [finish(kind, fits[kind], ground) for kind in dict.fromkeys(useful)]

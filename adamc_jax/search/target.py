@@ -20,6 +20,8 @@ REMOTE = 1e-12
 """A function may overflow where nominal points go only this often, if no mass is there."""
 FARTHEST = 1e4
 """No mass lies this many standard deviations out, where the nominal log density is -5e7."""
+COARSE_NUDGE = 2.0**-7
+"""A margin's finite difference, wide enough for a simulator that gives only a few digits."""
 
 T = TypeVar("T")
 Asking: TypeAlias = Generator[Question, Answer, T]
@@ -68,9 +70,11 @@ class Target:
         self.kind, self.dim, self.gradients = kind, dim, gradients
         self.width, self.most, self.spent = width, most, 0
         self.event = kind == "event"
+        self.edged = self.event
+        """Whether the target is the nominal density cut off at an edge, or nearly so."""
         self.first_level, self.final_level = (-np.inf, 0.0) if self.event else (0.0, 1.0)
         self.radius = math.sqrt(chdtri(dim, REMOTE))
-        self.nudge = np.finfo(dtype).eps ** 0.45
+        self.nudge = COARSE_NUDGE if self.event else np.finfo(dtype).eps ** 0.45
         self.log_units = np.zeros(outputs)
         """Each output counts relative to its own size."""
         self.latest: Weights | None = None
@@ -84,6 +88,10 @@ class Target:
         """`count` points, rounded down to fill whole calls, and at least one."""
         return max(int(count) // self.width, 1) * self.width
 
+    def cost_of(self, count: int) -> int:
+        """The evaluations that `count` points take, in whole calls."""
+        return -(-count // self.width) * self.width
+
     def ask(self, z: Floats, *, strict: bool = True) -> Asking[Answer]:
         """The function at the columns z.
 
@@ -91,7 +99,7 @@ class Target:
         singularity and has `strict` off, it only marks a place to avoid.
         """
         count = z.shape[1]
-        padded = -(-count // self.width) * self.width
+        padded = self.cost_of(count)
         if padded > self.left:
             raise OutOfBudget
         self.spent += padded
@@ -163,8 +171,8 @@ class Target:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether `gradient` is available. An event's target has an edge instead."""
-        return self.gradients and not self.event
+        """Whether `gradient` can guide a move or a fit."""
+        return self.gradients and not self.edged
 
     def gradient(self, points: Points, level: float = 1.0) -> Floats:
         """Of `log_density`."""

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from .. import checks
 from ..backend import platform
+from ..engine.job import tail_buckets
+from ..results.result import Result
 from ..search.effort import LARGEST_PLAIN, batch_for, power_below
 
 FEWEST_REPLICATES = 7
@@ -14,6 +16,10 @@ ADAPTING_STEPS = (14, 18)
 """The batches that adaptation is planned for: an eighth of the budget, within these."""
 MOST_PLANNED, MOST_SPENT = 0.45, 0.7
 """Shares of the budget. A search may overrun its plan, and the estimate then has fewer steps."""
+STEP_NUMBERS = 2**18
+"""In one step's points, on a CPU."""
+EVENT_STEP = 512
+"""Points. Short steps leave less of the budget unused."""
 
 
 class Plan(NamedTuple):
@@ -21,14 +27,20 @@ class Plan(NamedTuple):
     batch: int
     steps: int
     """Of each replicate, if adaptation keeps to its plan."""
+    buckets: int
+    """Of each replicate's largest weights."""
     adapting_batch: int
     """For a method that the user chose."""
     planned: int
     """The evaluations that adaptation can spend at no cost to the estimate."""
     most: int
+    takes_the_rest: bool = False
+    """Whether the estimate goes on past `steps` with what adaptation leaves. At an event's edge,
+    more points gain more than a whole Sobol net does."""
 
 
-def make_plan(budget: int, dim: int, kind: str, options: Mapping[str, Any]) -> Plan:
+def make_plan(budget: int, dim: int, kind: str, dear: bool, options: Mapping[str, Any]) -> Plan:
+    """A black box is `dear`, and gets small steps so that a run can stop or be saved often."""
     adapt, replicates, batch = _read_split(options)
     # A step of the engine gains nothing from outgrowing the cache.
     size = min(batch_for(budget, dim, kind), 2048 if dim <= LARGEST_PLAIN else 4096)
@@ -43,7 +55,10 @@ def make_plan(budget: int, dim: int, kind: str, options: Mapping[str, Any]) -> P
     length = min(power_below(available / (replicates or FEWEST_REPLICATES)), 2**31)
     count = replicates or available // length
     if batch is None:
-        batch = min(size if platform.on_cpu() else 2**16, max(length // 2, 1))
+        cached = min(size, power_below(max(STEP_NUMBERS / dim, 16)))
+        cached = min(cached, EVENT_STEP) if kind == "event" else cached
+        wanted = size // 8 if dear else cached if platform.on_cpu() else 2**16
+        batch = min(wanted, max(length // 2, 1))
     if replicates:
         length = min(available // count, 2**32)
     if count * batch > available:
@@ -52,11 +67,23 @@ def make_plan(budget: int, dim: int, kind: str, options: Mapping[str, Any]) -> P
             "estimate. Raise budget, or lower chains, batch or adapt."
         )
     steps = max(length // batch, 1)
+    buckets = tail_buckets(count, max(batch, power_below(length / 2)))
     if adapt is not None or not reserved:
-        return Plan(count, batch, steps, size, int(reserved), int(reserved))
+        return Plan(count, batch, steps, buckets, size, int(reserved), int(reserved))
     planned = budget - count * steps * batch
     limit = max(min(int(MOST_SPENT * budget), budget - count * batch), planned)
-    return Plan(count, batch, steps, size, planned, limit)
+    return Plan(count, batch, steps, buckets, size, planned, limit, kind == "event")
+
+
+def as_saved(plan: Plan, saved: Result, options: Mapping[str, Any]) -> Plan:
+    """With the sizes of a run that is being resumed, which another release may have planned."""
+    chains, batch = (int(options.get(name) or saved.choices[name]) for name in ("chains", "batch"))
+    steps = max(plan.replicates * plan.steps * plan.batch // (chains * batch), 1)
+    buckets = saved._position.state.moments.peaks.shape[-1]
+    plan = plan._replace(replicates=chains, batch=batch, steps=steps, buckets=buckets)
+    if saved.stopped == "budget":
+        return plan._replace(steps=int(saved._position.step), takes_the_rest=False)
+    return plan
 
 
 def adapting_steps(plan: Plan) -> int:

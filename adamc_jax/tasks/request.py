@@ -11,7 +11,7 @@ from .. import arrays, checks
 from ..arrays import Tree
 from ..engine.controls import ControlVariates
 from ..engine.integrand import Integrand, Kind
-from ..engine.job import Stage, tail_buckets
+from ..engine.job import Stage
 from ..engine.options import Control
 from ..engine.step import Estimator
 from ..engine.weighting import Weighting
@@ -24,7 +24,7 @@ from ..results.result import Result
 from ..search.effort import power_below
 from ..tracing import Traced
 from .options import Options, read_control, read_controls
-from .plan import SMALLEST_BUDGET, Plan, make_plan
+from .plan import SMALLEST_BUDGET, Plan, as_saved, make_plan
 from .run import MOST_EVALUATIONS, read_noise
 
 DEFAULT_BUDGET = 2**17
@@ -78,9 +78,9 @@ class Request:
             batch=plan.batch,
             covariance=bool(self.options.get("covariance", False)),
         )
-        extended = self.budget > self.planned_for
-        steps = min(self.budget, 2**32) // plan.batch if extended else plan.steps
-        return Stage(estimator, plan.replicates, steps, tail_buckets(plan.replicates, plan.batch))
+        open_ended = plan.takes_the_rest or self.budget > self.planned_for
+        steps = min(self.budget, 2**32) // plan.batch if open_ended else plan.steps
+        return Stage(estimator, plan.replicates, steps, plan.buckets)
 
     def choices(self, family: Family, method: str) -> dict[str, Any]:
         return {
@@ -120,8 +120,10 @@ def read_request(
             f"The checkpoint {control.checkpoint} was planned for budget={planned_for:,}: pass at "
             "least that."
         )
-    plan = make_plan(planned_for, space.dim, kind, options)
+    plan = make_plan(planned_for, space.dim, kind, integrand.calls_host, options)
     _check_noise(options.get("noise", "sobol"), plan)
+    if saved and saved._description.task == task and len(saved._description.keys) == 1:
+        plan = as_saved(plan, saved, options)
     if not plan.most:
         _refuse_unused(options)
     controls = read_controls(options, space.point_shape(), kind == "log")

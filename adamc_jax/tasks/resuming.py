@@ -29,7 +29,7 @@ def resumed(job: Job, request: Request) -> tuple[Job, Result | None]:
             state = position.state._replace(memory=[])
             position = position._replace(spent=0, state=state, notes={"searching": np.True_})
     if not is_searching(position) and saved.theta is not None:
-        job = _with_saved_sizes(job, request, saved)
+        job = _with_saved_proposal(job, request, saved)
         position = position._replace(
             state=position.state._replace(theta=as_named(saved.theta)),
             trace=position.trace and position.trace._replace(theta=as_named(position.trace.theta)),
@@ -40,17 +40,10 @@ def resumed(job: Job, request: Request) -> tuple[Job, Result | None]:
     return job, dataclasses.replace(saved, _description=description, _position=position)
 
 
-def _with_saved_sizes(job: Job, request: Request, saved: Result) -> Job:
+def _with_saved_proposal(job: Job, request: Request, saved: Result) -> Job:
     family, theta = WarpedMixture.fitting(arrays.take(saved.theta, 0))
-    plan, choices = request.plan, dict(saved._description.choices)
-    chains, batch = (request.options.get(name) or choices[name] for name in ("chains", "batch"))
-    chains, batch = int(chains), int(batch)
-    steps = max(plan.replicates * plan.steps * plan.batch // (chains * batch), 1)
-    if saved.stopped == "budget":
-        steps = int(saved._position.step)
-    plan = plan._replace(replicates=chains, batch=batch, steps=steps)
-    stage = dataclasses.replace(request, plan=plan).estimating(family)
-    return dataclasses.replace(job, theta0=theta, stages=(stage,), choices=choices)
+    stages, choices = (request.estimating(family),), dict(saved._description.choices)
+    return dataclasses.replace(job, theta0=theta, stages=stages, choices=choices)
 
 
 def _from_version_1(

@@ -23,6 +23,9 @@ from .request import Request
 
 OPEN_ENDED_SIZE = 2**18
 """A run that may stop early sizes its search as for this budget. The search grows if it must."""
+THRIFT, LEAST_SIZE = 16, 1000
+"""A black box's search is sized for THRIFT / rtol² calls, about what a fair estimate needs, but at
+least for THRIFT an input."""
 
 
 def job_with_search(request: Request) -> Job:
@@ -57,6 +60,9 @@ def _sized_for(request: Request) -> int:
     if request.options.get("adapt"):
         return 8 * request.plan.most
     limit = OPEN_ENDED_SIZE if request.control.may_stop_early else request.planned_for
+    if request.integrand.calls_host and (rtol := request.control.rtol):
+        needed = max(THRIFT / rtol**2, LEAST_SIZE, THRIFT * request.space.dim)
+        limit = int(min(limit, needed))
     return min(request.planned_for, limit)
 
 

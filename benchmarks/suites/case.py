@@ -3,6 +3,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,11 +21,24 @@ class Case:
     """The log of it, for evidence."""
     budget: int = 2**17
     truth_error: float = 0.0
+    in_numpy: bool = True
+    """Whether `function(np, columns)` works."""
 
     def solve(self, key, **options):
         options.setdefault("budget", self.budget)
         function = functools.partial(self.function, jnp)
         return getattr(am, self.task)(function, self.inputs, key=key, **options)
+
+    def as_black_box(self):
+        """The same function, with nothing but its values on show."""
+        box = am.blackbox(self.batched())
+        return dataclasses.replace(self, function=lambda xp, x: box(x))
+
+    def batched(self):
+        """A function of rows of points, for peers and black boxes."""
+        if self.in_numpy:
+            return lambda x: self.function(np, x.T)
+        return jax.jit(jax.vmap(functools.partial(self.function, jnp)))
 
     def error(self, result):
         """Relative, which for evidence is the error of the log."""

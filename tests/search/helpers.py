@@ -5,11 +5,12 @@ from scipy import stats
 
 from adamc_jax.engine.questions import Answer
 from adamc_jax.families.warped_mixture import WarpedMixture
+from adamc_jax.search.atlas import Atlas
 from adamc_jax.search.fit.clusters import Clusters
 from adamc_jax.search.kinds import Ground
-from adamc_jax.search.proposal import Axes
 from adamc_jax.search.sample import Sample
 from adamc_jax.search.target import Points, Target
+from adamc_jax.search.warped import Axes
 
 
 def target(dim, kind="log", gradients=True, most=10**6):
@@ -46,9 +47,9 @@ def ground_for(sample, rng):
     z = sample.points.z
     dim = len(z)
     start = Clusters(np.ones(1), np.zeros((1, dim)), np.atleast_2d(np.cov(z))[None])
-    room = WarpedMixture(dim, dim, 16, 0, 8 * dim)
+    room = WarpedMixture(dim, dim, 16, 0, 8 * dim, 64, 12)
     known = target(dim, gradients=False)
-    return Ground(known, sample, Axes.original(dim), start, 2048, [], room, rng)
+    return Ground(known, sample, Axes.original(dim), start, 2048, Atlas(dim), room, rng)
 
 
 def funnel(rng, dim, count, slope=1.0):

@@ -10,8 +10,8 @@ from adamc_jax.search.explore.moves import Metric, best_move
 from adamc_jax.search.explore.party import explore
 from adamc_jax.search.explore.redraw import Redraw
 from adamc_jax.search.explore.scout import scout
-from adamc_jax.search.proposal import Proposal
 from adamc_jax.search.target import OutOfBudget, Points
+from adamc_jax.search.warped import Warped
 
 from .helpers import served, target
 
@@ -49,7 +49,7 @@ def test_a_move_mixes_and_keeps_the_target(gradients, rng):
 def test_redrawing_from_a_wrong_proposal_keeps_the_target(rng):
     of = target(2)
     start = served(of.evaluate(MEAN + STD * rng.standard_normal((2, 2048))), peak, of)
-    end = served(Redraw(of, rng).sweeps(Proposal.nominal(2, 1), start, 30), peak, of)[-1]
+    end = served(Redraw(of, rng).sweeps(Warped.nominal(2, 1), start, 30), peak, of)[-1]
     assert_follows_the_peak(end.z)
     assert np.mean(end.z[1] != start.z[1]) > 0.8
 

@@ -13,17 +13,17 @@ from adamc_jax.search.findings import mass_by_weight
 from adamc_jax.search.finish import finish
 from adamc_jax.search.kinds import KINDS
 from adamc_jax.search.nets import sobol_uniforms
-from adamc_jax.search.proposal import Axes, Component, Proposal
 from adamc_jax.search.race import log_gain
 from adamc_jax.search.roster import Roster
 from adamc_jax.search.sample import bridge
 from adamc_jax.search.target import Points
+from adamc_jax.search.warped import Axes, Component, Warped
 
 from .helpers import banana, exact_sample, ground_for, target
 
-ONE_EYED = Proposal(
-    (Component(np.array([2.0]), np.array([[0.1]])),),
+ONE_EYED = Warped(
     np.ones(1),
+    (Component(np.array([2.0]), np.array([[0.1]])),),
     Axes.original(1),
     *np.zeros((2, 0)),
 )
@@ -49,7 +49,7 @@ def test_witnesses_measure_what_a_proposal_misses(rng):
     assert share_unseen(mass_by_weight(target(1), witnesses, ONE_EYED, 0), 1e5) == pytest.approx(
         0.3
     )
-    assert share_unseen(mass_by_weight(target(1), witnesses, Proposal.nominal(1, 1), 0), 1e5) == 0
+    assert share_unseen(mass_by_weight(target(1), witnesses, Warped.nominal(1, 1), 0), 1e5) == 0
 
 
 def test_the_race_tells_smooth_weights_from_rough_ones(rng):

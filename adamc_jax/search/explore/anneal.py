@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..effort import LARGEST_PLAIN
 from ..target import Asking, Points, Target
 from ..weighted import TINY, Floats, effective_size, normalised, resample
 from .moves import Move
@@ -25,6 +26,8 @@ FORGOTTEN = 0.6
 """Sweeps go on until the scores' correlation with those before them is down to this."""
 SETTLING = 3
 """The final level gets this many levels' sweeps, since its particles are what is used."""
+KIN = 0.1
+"""The mean correlation between the last particles, above which they are swept on."""
 GRACE = 1.7
 """The levels are paced for their allowance, but may take this many times as much."""
 PATIENCE = 4
@@ -44,6 +47,8 @@ class Annealed(NamedTuple):
     """The particles after each sweep at the last level."""
     arrived: bool
     """Whether the levels rose all the way, with no jump."""
+    worth: float
+    """How many independent points the last particles stand for."""
 
 
 def anneal(
@@ -53,7 +58,7 @@ def anneal(
     target, aim = move.target, move.target.spent + allowance
     limit = target.spent + min(int(GRACE * allowance), target.left * 3 // 4)
     usual = kept = KEPT_IN_EVENT if target.event else KEPT
-    levels, stalled = [target.first_level], 0
+    levels, stalled, kinship = [target.first_level], 0, 0.0
     stages: list[Points] = []
     log_weight = log_weight + target.log_factor(particles.score, levels[0])
     while True:
@@ -78,11 +83,21 @@ def anneal(
 
         particles = particles.take(resample(weight, size, move.rng.random()))
         history, steady = yield from decorrelate(move, particles, level, sweeps, limit)
+        kinship += (1 - kinship) / effective_size(weight)
         if last:
             for _ in range(SETTLING - 1):
                 more, steady = yield from decorrelate(move, history[-1], level, sweeps, limit)
                 history += more
-            return Annealed(stages, history, arrived and (steady or target.spent < limit))
+            # In many dimensions, scores are forgotten long before the points are.
+            slow = target.edged and target.dim > LARGEST_PLAIN
+            while slow and target.spent < aim:
+                if kinship * _memory(particles, history[-1]) < KIN and not move.is_lagging:
+                    break
+                more, steady = yield from decorrelate(move, history[-1], level, sweeps, limit)
+                history.append(more[-1])
+            worth = 1 / max(slow * kinship * _memory(particles, history[-1]), 1 / size)
+            return Annealed(stages, history, arrived and (steady or target.spent < limit), worth)
+        kinship *= _memory(particles, history[-1])
         particles, log_weight = history[-1], np.zeros(size)
         stages.append(particles)
 
@@ -105,6 +120,11 @@ def decorrelate(
         lagging = move.is_lagging and not target.event
         if target.spent >= limit or (not lagging and (forgotten or len(history) > most)):
             return history[1:], not lagging
+
+
+def _memory(before: Points, after: Points) -> float:
+    """The correlation that is left between two copies of an event's particle."""
+    return max(1 - np.mean((after.z - before.z) ** 2) / 2, 0) ** 2
 
 
 def _ranks(score: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Reaching an event in a few hundred evaluations, which is too few for particles.
 
-Each batch is drawn around the best points of the last one. It is quick but greedy: a region that
-falls behind is not sought again.
+The first batch is drawn around any design points, and each other one around the best of the last.
+It is quick but greedy: a region that falls behind is not sought again.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..nets import sobol_normals
 from ..target import Asking, Points, Target, join
 from ..weighted import Floats, effective_size, log_sum, normalised, resample
 from .anneal import Annealed
+from .descend import DesignPoints
 
 ELITE = 0.15
 """The share of a batch that the next one is drawn around."""
@@ -21,6 +22,7 @@ def leap(
     target: Target,
     start: Points,
     log_weight: Floats,
+    design: DesignPoints,
     size: int,
     allowance: int,
     rng: np.random.Generator,
@@ -37,7 +39,9 @@ def leap(
             break
         # The root of the weights lets a region that is less likely so far keep some points.
         centres = points.z[:, resample(normalised(log_weight / 2), size, rng.random())]
-        if target.dim > LARGEST_PLAIN:
+        if design.size and len(batches) == 1:
+            centres = design.z[:, resample(normalised(design.log_mass / 2), size, rng.random())]
+        elif target.dim > LARGEST_PLAIN:
             direction = regression_direction(join(batches), event=True)
             centres = direction * (direction.T @ centres)
         z = centres[:, rng.permutation(size)] + sobol_normals(target.dim, size, rng)
@@ -50,4 +54,4 @@ def leap(
     # There are as many particles as the weights are worth, and the others are their history.
     count = int(np.clip(effective_size(weight), 4, size))
     groups = rng.permutation(chosen)[: size // count * count].reshape(-1, count)
-    return Annealed(batches[1:], [points.take(group) for group in groups], level == 0)
+    return Annealed(batches[1:], [points.take(group) for group in groups], level == 0, count)

@@ -1,6 +1,7 @@
 """Markov moves that leave the target at a level unchanged, and tune themselves as they go."""
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,9 @@ class Move:
         trial, log_odds = yield from self._propose(particles, level, steps)
         accepted = np.log(self.rng.random(particles.size)) < log_odds
         self.step = min(self.step * math.exp(accepted.mean() - self.acceptance), self.longest)
-        rises = np.sign(trial.score - particles.score)[accepted]
+        # Behind an edge, particles that started too far out lag by their radius.
+        height = self.target.log_density if self.target.edged else operator.attrgetter("score")
+        rises = np.sign(height(trial) - height(particles))[accepted]
         self._drift = MEMORY * self._drift + rises.sum() / math.sqrt(max(len(rises), 1))
         return trial.where(accepted, particles)
 
@@ -124,7 +127,7 @@ class Hamiltonian(Move):
 class CrankNicolson(Move):
     """Steps that leave a Gaussian unchanged, so their length need not fall with the dimension.
 
-    For an event that Gaussian is the nominal one. Otherwise it follows the particles.
+    For a target with an edge that Gaussian is the nominal one. Otherwise it follows the particles.
     """
 
     acceptance = 0.35
@@ -133,7 +136,7 @@ class CrankNicolson(Move):
     def _propose(self, particles: Points, level: float, steps: Floats) -> Asking[Any]:
         target, metric, steps = self.target, self.metric, np.minimum(steps, 1)
         centre: Any = 0.0
-        if not target.event:
+        if not target.edged:
             centre = particles.z.mean(1, keepdims=True)
             metric.learn(metric.solve(particles.z - centre), 1 / 2)
         old = metric.solve(particles.z - centre)
@@ -146,4 +149,4 @@ class CrankNicolson(Move):
 def best_move(target: Target, full: bool, rng: np.random.Generator) -> Move:
     if target.is_smooth:
         return Hamiltonian(target, full, rng)
-    return CrankNicolson(target, full and not target.event, rng)
+    return CrankNicolson(target, full and not target.edged, rng)

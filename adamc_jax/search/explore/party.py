@@ -8,6 +8,7 @@ from ..proposal import Proposal
 from ..target import Asking, Points, Target, join
 from .anneal import anneal
 from .climb import choose_starts, climb
+from .descend import DesignPoints, descend
 from .leap import leap
 from .moves import Move, best_move
 from .scout import scout
@@ -22,6 +23,8 @@ CLIMBING = 0.3
 """The share of the allowance that is kept for the climbs."""
 TYPICAL_CLIMB, FEWEST_STARTS = 30, 8
 """Without gradients a climb's steps are dear, and there may be too few to be worth making."""
+TYPICAL_DESCENT = 8
+"""In steps."""
 KINSHIP = 4
 """Resampling leaves about one in this many particles unrelated."""
 
@@ -32,10 +35,13 @@ class Party(NamedTuple):
     settled: Points
     """The same particles, over their later sweeps at that level."""
     tops: Points
+    design: DesignPoints
     visited: Points
     """Points from all the levels."""
     move: Move
     arrived: bool
+    worth: float
+    """How many independent points the particles stand for."""
     strength: int
     """How many explorers had a chance to find any one region."""
 
@@ -59,20 +65,23 @@ def explore(
     rng: np.random.Generator,
 ) -> Asking[Party | None]:
     """None if the function showed nothing to follow. `full` allows dense matrices."""
-    limit, move = target.spent + allowance, best_move(target, full, rng)
+    limit = target.spent + allowance
     scouts = min(SCOUTS * count, target.whole_calls(allowance / 5))
     start, log_weight = yield from scout(target, scouts, allowance // 2, earlier, rng)
     if not (start.score > -np.inf).any():
         return None
+    move = best_move(target, full, rng)
     affordable = int(CLIMBING * allowance / (TYPICAL_CLIMB * target.slope_cost))
     starts = target.whole_calls(count / 2) if target.gradients else min(count // 8, affordable)
-    climbs = full and not target.event and starts >= FEWEST_STARTS
+    climbs = full and not target.edged and starts >= FEWEST_STARTS
     share = int((limit - target.spent) * (1 - CLIMBING * climbs))
+    design = DesignPoints.none(target.dim)
     if leaps := target.event and allowance < LEAST_FOR_PARTICLES:
-        levels = leap(target, start, log_weight, scouts, 2 * share, rng)
+        design = yield from _descents(target, start, start, share, rng)
+        levels = leap(target, start, log_weight, design, scouts, 2 * share, rng)
     else:
         levels = anneal(move, start, log_weight, count, share)
-    stages, history, arrived = yield from levels
+    stages, history, arrived, worth = yield from levels
 
     settled = join(history[len(history) // 3 :][-SNAPSHOTS:])
     tops = start.take(slice(0))
@@ -81,8 +90,28 @@ def explore(
         chosen = yield from choose_starts(target, early, history[-1], move.metric, starts, rng)
         left = max(limit - target.spent, int(CLIMBING * allowance))
         tops = yield from climb(target, chosen, move.metric, min(left, target.left // 3))
+    if target.event and not leaps:
+        early = join([start, *stages, history[-1]])
+        design = yield from _descents(target, start, early, int(CLIMBING * allowance), rng)
     # A climb that ends below all the particles could not have shown a peak that matters.
     high = np.sum(tops.score >= settled.score.min())
     strength = (scouts if leaps else history[-1].size // KINSHIP) + int(high)
     visited = join([start, *stages, settled])
-    return Party(history[-1], settled, tops, visited, move, arrived, strength)
+    return Party(history[-1], settled, tops, design, visited, move, arrived, worth, strength)
+
+
+def _descents(
+    target: Target, scouts: Points, starts: Points, allowance: int, rng: np.random.Generator
+) -> Asking[DesignPoints]:
+    """In batches, while each still finds new design points."""
+    limit, found = target.spent + allowance, DesignPoints.none(target.dim)
+    fails = scouts.score >= 0
+    sign = -1 if fails.mean() > 1 / 2 and fails[(scouts.z**2).sum(0).argmin()] else 1
+    size = min(max(allowance // (TYPICAL_DESCENT * target.slope_cost), 1), target.width)
+    order = rng.permutation(np.unique(starts.z[0], return_index=True)[1])
+    for first in range(0, len(order), size):
+        chosen, known = starts.take(order[first : first + size]), found.size
+        found = found.joined((yield from descend(target, chosen, limit - target.spent, sign, rng)))
+        if found.size - known <= size // KINSHIP:
+            break
+    return found._replace(log_mass=found.log_mass if sign > 0 else np.zeros(found.size))

@@ -36,11 +36,11 @@ class Redraw:
 
     def sweeps(self, proposal: Proposal, particles: Points, count: int) -> Asking[list[Points]]:
         target, rng, history = self.target, self.rng, []
-        logs = proposal.component_logs(proposal.axes.undo(particles.z))
+        logs = proposal.component_logs(particles.z)
         for _ in range(count):
             z = self._redrawn(proposal, particles.z, (logs + rng.gumbel(size=logs.shape)).argmax(0))
             trial = yield from target.evaluate(z, strict=False)
-            new_logs = proposal.component_logs(proposal.axes.undo(z))
+            new_logs = proposal.component_logs(z)
             rise = target.log_density(trial) - target.log_density(particles)
             accepted = np.log(rng.random(particles.size)) < rise - log_sum(new_logs) + log_sum(logs)
             particles, logs = trial.where(accepted, particles), np.where(accepted, new_logs, logs)
@@ -51,16 +51,7 @@ class Redraw:
         return history
 
     def _redrawn(self, proposal: Proposal, z: Floats, picked: Floats) -> Floats:
-        x, lead, rng = proposal.axes.undo(z).copy(), proposal.lead, self.rng
-        luck = rng.random(x.shape)
-        fresh = (luck < self.share * rng.exponential(size=x.shape[1])) | (luck == luck.min(0))
-        for k in np.unique(picked):
-            component, own = proposal.components[k], np.flatnonzero(picked == k)
-            new = component.latent_quantile(rng.uniform(1e-12, 1, (lead, len(own))))
-            y = np.where(fresh[:lead, own], new, component.latent(x[:lead, own])[0])
-            x[:lead, own] = component.place(y)
-        noise = rng.standard_normal(x[lead:].shape)
-        rest = proposal.rest_mean[:, None] + proposal.rest_scale[:, None] * noise
-        x[lead:] = np.where(fresh[lead:], rest, x[lead:])
-        moved = proposal.axes.apply(x)
+        luck = self.rng.random(z.shape)
+        fresh = (luck < self.share * self.rng.exponential(size=z.shape[1])) | (luck == luck.min(0))
+        moved = proposal.redrawn(z, picked, fresh, self.rng.uniform(1e-12, 1, z.shape))
         return np.where(np.isfinite(moved).all(0), moved, z)

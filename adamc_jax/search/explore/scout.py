@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...engine.questions import Answer, joined
+from ..effort import LARGEST_PLAIN
 from ..nets import sobol_normals, sobol_uniforms
 from ..proposal import Proposal
 from ..target import Asking, Points, Target
@@ -14,6 +15,8 @@ from ..weighted import Floats, log_normal, log_sum
 
 SPREADS = (2.0, 0.5, 4.0, 0.25, 0.0625)
 """Wide ones reach a rare indicator. Narrow ones reach a peak that underflows everywhere else."""
+SELDOM, MILD = 0.01, 3.0
+"""An integrand that is so seldom above zero, and whose log varies so little, is like an event."""
 
 
 def scout(
@@ -53,7 +56,11 @@ def scout(
     log_weight = log_normal(z) - log_sum(np.array(densities))
     if first and len(seen) > 1:
         target.log_units = np.where(seen, log_sum(target.log_sizes(answer) + log_weight, 1), 0)
-    return target.points(z, answer), log_weight
+    points = target.points(z, answer)
+    live = points.score > -np.inf
+    if first and target.dim > LARGEST_PLAIN and live[:count].mean() < SELDOM and live.any():
+        target.edged |= bool(points.score[live].std() < MILD)
+    return points, log_weight
 
 
 def _shows_a_way(target: Target, answer: Answer) -> Floats:

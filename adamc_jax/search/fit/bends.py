@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ...families import bends as splines
-from ..proposal import Bend
+from ..warped import Bend
 from ..weighted import TINY, Floats
 from .link import Link, design_of, fit_link, gaussian_loss, project
 from .parents import Parents, log_size

@@ -31,7 +31,7 @@ UPKEEP = 1.5
 HALF_NORMAL = math.sqrt(2 / math.pi)
 """The mean of one half of a standard normal."""
 SEEDLING, THINNEST = 0.1, 0.2
-"""A component that starts at one point has this share of its parent's volume, or of each variance."""
+"""A component that starts at a point has this share of its parent's volume, or of each variance."""
 FEWEST_TO_SPLIT = 64
 """Points for each component's trial."""
 

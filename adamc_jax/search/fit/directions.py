@@ -10,12 +10,14 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ..proposal import Axes
 from ..target import Asking, Points, Target
+from ..warped import Axes
 from ..weighted import TINY, Floats
 
 DIFFERENCE = 2.0**-6
 """Wide enough for a simulator that gives only a few digits."""
+GRADIENTS_PER_AXIS = 16
+"""More take longer, and hardly move the axes."""
 
 
 def differences(target: Target, points: Points) -> Asking[Floats]:
@@ -31,6 +33,7 @@ def differences(target: Target, points: Points) -> Asking[Floats]:
 def leading_axes(slopes: Floats, visited: Points, event: bool, count: int) -> Axes:
     """A rotation onto `count` directions, from gradients and from any points with their scores."""
     dim = len(visited.z)
+    slopes = slopes[:, :: max(slopes.shape[1] // (GRADIENTS_PER_AXIS * count), 1)]
     slopes = _unit_columns(slopes) / math.sqrt(max(slopes.shape[1], 1))
     # The faint identity settles the directions that nothing else does, as the first axes.
     columns = [slopes, np.eye(dim, count) * np.geomspace(1e-5, 1e-6, count)]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ...families import bends as splines
-from ..proposal import Bend
+from ..warped import Bend
 from ..weighted import TINY, Floats
 from .parents import Parents, log_size
 

@@ -17,8 +17,8 @@ from scipy.linalg import solveh_banded
 from scipy.sparse import csr_array
 
 from ...families.warps import EDGE, KNOTS
-from ..proposal import NO_WARPS, TAIL_RATE, Component, Proposal, Warps, distance_beyond
 from ..sample import Sample
+from ..warped import NO_WARPS, TAIL_RATE, Component, Warped, Warps, distance_beyond
 from ..weighted import LOG_TWO_PI, TINY, Floats, columns, log_sum
 from .knots import locate, place_knots
 
@@ -67,15 +67,15 @@ LEVELLING = 0.003
 """A slight pull on the slope between knots, which settles an axis that has no points."""
 
 
-def fit_warps(proposal: Proposal, sample: Sample, rounds: int) -> Proposal:
+def fit_warps(proposal: Warped, sample: Sample, rounds: int) -> Warped:
     """`proposal`, which has no warps yet, with those that the sample calls for."""
-    x = proposal.axes.undo(sample.points.z)
-    logs = proposal.component_logs(x)
+    x = proposal.axes.leading(sample.points.z, proposal.lead)
+    logs = proposal.component_logs(sample.points.z)
     total = log_sum(logs)
     if _is_fair(sample, total) and sample.variance(total) < LEAST_GAIN:
         return proposal
     fits = [
-        _Axes(component, x[: proposal.lead], row, np.exp(row - total), sample)
+        _Axes(component, x, row, np.exp(row - total), sample)
         for component, row in zip(proposal.components, logs, strict=True)
     ]
 
@@ -103,13 +103,6 @@ def fit_warps(proposal: Proposal, sample: Sample, rounds: int) -> Proposal:
 
 def _is_fair(sample: Sample, log_q: Floats) -> bool:
     return not math.isnan(sample.log_mass) and sample.relative_entropy(log_q) < FAIR
-
-
-def flattened(warps: Warps, power: Floats) -> Warps:
-    """Each density to a power below one, which puts more points in its tails."""
-    return Warps.from_heights(
-        warps.axes, warps.knots, warps.log_heights * np.reshape(power, (-1, 1))
-    )
 
 
 class _Axes:

@@ -7,9 +7,11 @@ from .product import Product
 from .regional import Regional
 from .rotated import Rotated
 from .shifted import Shifted
+from .stepped import Stepped
+from .tilted import Tilted
 from .triangular import Triangular
 
-KINDS = (Nominal, Shifted, Product, Rotated, Mixture, Triangular, Regional)
+KINDS = (Nominal, Shifted, Product, Rotated, Mixture, Triangular, Regional, Stepped, Tilted)
 NAMES = tuple(kind.name for kind in KINDS)
 
 __all__ = ["KINDS", "NAMES", "Ground", "Kind"]

@@ -9,15 +9,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...families.warped_mixture import WarpedMixture
-from ..atlas import FEW
-from ..explore.modes import Mode
+from ..atlas import FEW, Atlas
 from ..fit import clusters, gaussian
 from ..fit.clusters import Cloud, Clusters
 from ..fit.gaussian import Gaussian
-from ..proposal import Axes, Component, Proposal
+from ..proposal import Proposal
 from ..sample import Sample
 from ..target import Target
-from ..weighted import Floats, log_sum
+from ..warped import Axes, Component, Warped
+from ..weighted import Floats, columns, log_sum
 
 ROTATED_CORRELATION = 0.02
 """In nats. Axes from gradients are in a good order already, so turning them must gain this."""
@@ -47,7 +47,7 @@ class Ground:
     start: Clusters
     """The latest mixture, on the leading axes."""
     batch: int
-    modes: Sequence[Mode]
+    atlas: Atlas
     room: WarpedMixture
     rng: np.random.Generator
 
@@ -79,7 +79,7 @@ class Ground:
         return fit
 
     def cloud(self, sample: Sample, axes: Axes) -> Cloud:
-        return Cloud(axes.undo(sample.points.z)[: self.room.lead], sample.weight, sample.noise)
+        return Cloud(axes.leading(sample.points.z, self.room.lead), sample.weight, sample.noise)
 
     def gradient(self, sample: Sample, axes: Axes) -> Floats | None:
         """Of the log target, where it can guide a fit."""
@@ -119,7 +119,7 @@ class Ground:
     def regions(self) -> Floats:
         """(regions, points): how each point is divided between separate regions."""
         least = self.sample.log_mass + math.log(LIGHTEST)
-        modes = [mode for mode in self.modes if mode.log_mass > least]
+        modes = [mode for mode in self.atlas.modes if mode.log_mass > least]
         if 2 <= len(modes) <= FEW:
             logs = np.array([mode.heavy_tailed(self.sample.points.z) for mode in modes])
             return np.exp(logs - log_sum(logs))
@@ -129,16 +129,24 @@ class Ground:
         logs = fit.clusters.logs(self.cloud(self.sample, self.axes).x)
         return members @ np.exp(logs - log_sum(logs))
 
-    def proposal(self, components: Sequence[Component], shares: Any, axes: Axes) -> Proposal:
+    def proposal(self, components: Sequence[Component], shares: Any, axes: Axes) -> Warped:
         """With independent normals on the other axes."""
         sample, shares = self.sample, np.asarray(shares, float)
         if self.target.event:
             components = [
                 _roomier(c, sample.ess * s) for c, s in zip(components, shares, strict=True)
             ]
-        rest = axes.undo(sample.points.z)[self.room.lead :]
-        normals = gaussian.independent_normals(rest, sample.weight, sample.ess)
-        return Proposal(tuple(components), shares / shares.sum(), axes, *normals)
+        normals = self._rest if axes is self.axes else self._rest_on(axes)
+        return Warped(shares / shares.sum(), tuple(components), axes, *normals)
+
+    @functools.cached_property
+    def _rest(self) -> tuple[Floats, Floats]:
+        return self._rest_on(self.axes)
+
+    def _rest_on(self, axes: Axes) -> tuple[Floats, Floats]:
+        live, lead = self.sample.weight > 0, self.room.lead
+        rest = axes.undo(columns(self.sample.points.z, live))[lead:] if lead < self.room.dim else ()
+        return gaussian.independent_normals(rest, self.sample.weight[live], self.sample.ess)
 
 
 def _roomier(component: Component, ess: float) -> Component:
@@ -151,10 +159,16 @@ class Kind:
     """A new kind is one file with a subclass, and an entry in `KINDS`."""
 
     name: ClassVar[str]
-    warped: ClassVar[bool] = True
-    """Whether its axes get warps, and it a defensive component. If not, it only races."""
+    learns: ClassVar[bool] = True
+    """Whether it guides the rounds, and gets warps and a defence. If not, it only races."""
+    first: ClassVar[bool] = False
+    """Whether it can be fitted to particles alone, without losing any of their regions."""
     several: ClassVar[bool] = False
     """Whether it can have more than one component."""
+
+    @staticmethod
+    def has_room(room: WarpedMixture) -> bool:
+        return True
 
     def applies(self, ground: Ground) -> bool:
         """Whether it is worth fitting. `fit` must work regardless, if the user asks for it."""
@@ -164,6 +178,6 @@ class Kind:
         """Without warps."""
         raise NotImplementedError
 
-    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+    def is_pointless(self, ground: Ground, proposal: Any) -> bool:
         """Whether this fit cannot win, or would repeat another kind's."""
         return False

@@ -1,15 +1,15 @@
 """Several Gaussians, each with warps on its own principal axes."""
 
 from ..fit.gaussian import Gaussian, sharpen
-from ..proposal import Proposal
+from ..warped import Warped
 from ..weighted import columns
 from .base import Ground, Kind
 
 
 class Mixture(Kind):
-    name, several = "mixture", True
+    name, several, first = "mixture", True, True
 
-    def fit(self, ground: Ground) -> Proposal:
+    def fit(self, ground: Ground) -> Warped:
         fit, thin = ground.mixture, ground.thin
         mass, means, covariances = fit.clusters
         gaussians = list(map(Gaussian, means, covariances, fit.parameters))
@@ -25,5 +25,5 @@ class Mixture(Kind):
                 )
         return ground.proposal([g.on_principal_axes() for g in gaussians], mass, ground.axes)
 
-    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+    def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         return len(proposal.components) == 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..proposal import Proposal
+from ..warped import Warped
 from ..weighted import log_normal
 from .base import Ground, Kind
 
@@ -11,12 +11,12 @@ RARE = 20.0
 
 
 class Nominal(Kind):
-    name, warped = "nominal", False
+    name, learns = "nominal", False
 
-    def fit(self, ground: Ground) -> Proposal:
-        return Proposal.nominal(ground.room.dim, ground.room.lead)
+    def fit(self, ground: Ground) -> Warped:
+        return Warped.nominal(ground.room.dim, ground.room.lead)
 
-    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+    def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         sample = ground.sample
         ratio = np.exp(np.minimum(sample.log_density - log_normal(sample.points.z), 50))
         return not sample.weight @ ratio < RARE

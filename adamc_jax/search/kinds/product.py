@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..proposal import Axes, Proposal
+from ..warped import Axes, Warped
 from .base import Ground, Kind
 
 MISALIGNED = 2.0
@@ -12,11 +12,11 @@ MISALIGNED = 2.0
 class Product(Kind):
     name = "product"
 
-    def fit(self, ground: Ground) -> Proposal:
+    def fit(self, ground: Ground) -> Warped:
         axes = Axes.original(ground.room.dim)
         return ground.proposal([ground.moments(axes, np.inf).on_principal_axes()], [1], axes)
 
-    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+    def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         correlated = np.linalg.slogdet(ground.gaussian.covariance)[1] / 2
         return (
             ground.is_gaussian and proposal.components[0].log_determinant - correlated > MISALIGNED

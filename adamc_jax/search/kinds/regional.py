@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..atlas import FEW
-from ..proposal import Proposal
+from ..warped import Warped
 from .base import Ground
 from .triangular import Triangular
 
@@ -17,7 +17,7 @@ class Regional(Triangular):
     def applies(self, ground: Ground) -> bool:
         return 1 < len(self._regions(ground)) <= min(ground.room.components, FEW)
 
-    def fit(self, ground: Ground) -> Proposal:
+    def fit(self, ground: Ground) -> Warped:
         if not self.applies(ground):
             return super().fit(ground)
         axes, regions = self._axes(ground), self._regions(ground)
@@ -28,7 +28,7 @@ class Regional(Triangular):
         ]
         return ground.proposal(components, masses, axes)
 
-    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+    def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         return len(proposal.components) == 1
 
     def _regions(self, ground: Ground) -> np.ndarray:

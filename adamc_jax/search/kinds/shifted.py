@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..proposal import Component, Proposal
+from ..warped import Component, Warped
 from .base import Ground, Kind
 
 WASTE = 2.0
@@ -10,14 +10,17 @@ WASTE = 2.0
 
 
 class Shifted(Kind):
-    name, warped = "shifted", False
+    name, learns = "shifted", False
 
-    def fit(self, ground: Ground) -> Proposal:
+    def applies(self, ground: Ground) -> bool:
+        return not ground.target.edged
+
+    def fit(self, ground: Ground) -> Warped:
         fitted = ground.gaussian.on_principal_axes()
         scale = np.sqrt((fitted.frame**2).sum(0))
         component = Component(fitted.mean, fitted.frame / np.minimum(scale, 1))
         return ground.proposal([component], [1], ground.axes)
 
-    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+    def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         fitted = np.linalg.slogdet(ground.gaussian.covariance)[1] / 2
-        return ground.target.event or proposal.components[0].log_determinant - fitted > WASTE
+        return proposal.components[0].log_determinant - fitted > WASTE

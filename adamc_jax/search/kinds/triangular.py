@@ -10,8 +10,8 @@ from ..fit import gaussian
 from ..fit.bends import fit_bends, pull_back
 from ..fit.parents import Parents
 from ..fit.shared_scale import FEWEST, shared_scale
-from ..proposal import Axes, Bend, Component, Proposal, straighten
 from ..sample import Sample
+from ..warped import Axes, Bend, Component, Warped, straighten
 from ..weighted import TINY, Floats
 from .base import Ground, Kind
 
@@ -38,7 +38,7 @@ class Triangular(Kind):
         """The parents that have none of their own."""
         self._rules = itertools.cycle((_by_influence, _by_neighbours))
 
-    def fit(self, ground: Ground) -> Proposal:
+    def fit(self, ground: Ground) -> Warped:
         axes = self._axes(ground)
         component = self._fit_one(ground, ground.sample, axes, ground.room.bends // 2)
         return ground.proposal([component], [1], axes)
@@ -46,7 +46,7 @@ class Triangular(Kind):
     def applies(self, ground: Ground) -> bool:
         return ground.room.bends > 0 and not ground.is_gaussian
 
-    def is_pointless(self, ground: Ground, proposal: Proposal) -> bool:
+    def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         return not proposal.components[0].bends
 
     def _axes(self, ground: Ground) -> Axes:
@@ -61,7 +61,7 @@ class Triangular(Kind):
         order = self._layout.order
         bends: tuple[Bend, ...] = ()
         if self._hubs:
-            stressed = _stressed(sample, axes.undo(sample.points.z)[self._hubs]).thinned(2 * size)
+            stressed = _stressed(sample, ground.cloud(sample, axes).x[self._hubs]).thinned(2 * size)
             bends = _bend(Parents(ground.cloud(stressed, axes)), self._layout, most)[0]
 
         sample = sample.thinned(4 * size)

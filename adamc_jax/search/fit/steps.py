@@ -1,0 +1,203 @@
+"""Fitting a mixture of stepped products, by expectation and maximisation.
+
+Inputs that are alike, such as a network's links or a queue's arrivals, change alike in an event. So
+all inputs share one set of edges, and each input of each component takes its chances from a few
+shared profiles, of which one is nominal. Only an input that fits none of them pays for its own.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import gammaln, ndtr, ndtri
+
+from ..products import nominal_chances
+from ..weighted import TINY, Floats, log_sum, resample
+
+PROFILES = 6
+"""Besides the nominal one."""
+CANDIDATES = 2048
+"""The places that are tried for an edge."""
+LEAST_EVIDENCE = 8.0
+"""In nats times points, for an edge."""
+LEAST_GAIN = 0.02
+"""In nats, for an edge."""
+DOUBT = 4
+"""In effective points: how far short of a cliff its sample may end."""
+THINNEST = 0.05
+"""In standard deviations. Copies of one particle would otherwise earn a bin of their own."""
+PERSISTENCE = np.array([0.0, 0.7, 0.95])
+"""The chances that are tried for an input's following its predecessor's profile, as in a series."""
+OWN_PRIOR = 2.0
+"""In points: the prior of an input that follows no profile."""
+EM_STEPS, PROFILE_STEPS = 4, 2
+"""Few, because each fit goes on from the last one."""
+
+
+def place_edges(z: Floats, own: Floats, ess: float, most: int) -> Floats:
+    """Greedily, where the pooled inputs' ratio to the nominal density changes most.
+
+    `own` is each component's weight at each point.
+    """
+    order, count = np.argsort(z, None), z.shape[1]
+    values = z.ravel()[order]
+    # Candidates crowd into the tails, where a few inputs among many may have their edge.
+    ranks = np.unique(np.round(ndtr(np.linspace(-5, 5, CANDIDATES)) * len(values)).astype(int))
+    between = np.concatenate([values[:1] - 1e-9, (values[1:] + values[:-1]) / 2, values[-1:]])
+    places = np.concatenate([[-np.inf], between[ranks], [np.inf]])
+    cells = np.repeat(np.arange(len(ranks) + 1), np.diff([0, *ranks, len(values)]))
+    seen = csr_array((np.ones(len(values)), (cells + 1, order % count)), (len(places), count))
+    below, tails = np.cumsum(seen @ own.T, 0), (ndtr(places), ndtr(-places))
+
+    def chance(low: Floats, high: Floats) -> Floats:
+        lower, upper = (np.abs(tail[high] - tail[low]) for tail in tails)
+        return np.where(places[low] >= 0, upper, lower) + TINY
+
+    def worth(low: Floats, high: Floats) -> Floats:
+        mass = np.maximum(below[high] - below[low], 0) + TINY
+        return (mass * np.log(mass / chance(low, high)[:, None])).sum(1)
+
+    cuts, inner = np.array([0, len(places) - 1]), np.arange(1, len(places) - 1)
+    while len(cuts) - 2 < most - 1:
+        after = np.searchsorted(cuts, inner)
+        low, high = cuts[after - 1], cuts[after]
+        gain = worth(low, inner) + worth(inner, high) - worth(low, high)
+        gain[np.minimum(places[inner] - places[low], places[high] - places[inner]) < THINNEST] = 0
+        if len(cuts) > 2 and gain.max() < LEAST_GAIN + (LEAST_EVIDENCE + len(own)) / ess:
+            break
+        cuts = np.sort(np.append(cuts, inner[gain.argmax()]))
+    # Components that lean opposite ways show no edge until they have been told apart by one.
+    widest = np.argmax(below[cuts[1:]].sum(1) - below[cuts[:-1]].sum(1))
+    middle = ndtri(tails[0][cuts[widest : widest + 2]].mean())
+    chosen = ranks[cuts[1:-1] - 1]
+    doubt = ranks[np.minimum(cuts[1:-1], len(ranks) - 1)] - chosen + int(DOUBT * count / ess)
+    return np.unique(np.append(_with_margins(between, chosen, doubt), np.clip(middle, -8, 8)))
+
+
+def _with_margins(places: Floats, ranks: Floats, doubt: Floats) -> Floats:
+    """A cliff moves out by as far as `doubt` points reach in. Short of it, mass would be lost."""
+    edges = places[ranks]
+    left = edges - places[np.maximum(ranks - doubt, 0)]
+    right = places[np.minimum(ranks + doubt, len(places) - 1)] - edges
+    left, right = (np.where(side > 0, side, np.inf) for side in (left, right))
+    return edges + np.where(left < right / 2, left, 0) - np.where(right < left / 2, right, 0)
+
+
+class Fit(NamedTuple):
+    mass: Floats
+    chances: Floats
+    logs: Floats
+    """(components, points): log (mass * chance of the point's bins)."""
+    price: Floats
+    """What it takes to describe each component, in nats for each unit of its mass."""
+
+
+def _in_series(evidence: Floats, usage: Floats) -> tuple[Floats, Floats]:
+    """The chance that each input of each component follows each profile, and each component's log
+    likelihood, by the forward and backward sums of the likeliest Markov chain."""
+    peak = evidence.max(2, keepdims=True)
+    likely = np.exp(evidence - peak).swapaxes(0, 1)
+    stay = PERSISTENCE[:, None, None]
+    moves = stay * np.eye(len(usage)) + (1 - stay) * usage
+    forward, ahead = np.empty((len(likely), len(moves), *likely.shape[1:])), usage
+    for here, seen in zip(forward, likely, strict=True):
+        here[:] = ahead * seen
+        ahead = here / here.sum(2, keepdims=True) @ moves
+    marginal = np.log(forward.sum(3)).sum(0)
+    best = marginal.sum(1).argmax()
+    follows, behind = forward[:, best], np.ones(likely.shape[1:])
+    for here, seen in zip(follows[::-1], likely[::-1], strict=True):
+        here *= behind
+        behind = (seen * behind) @ moves[best].T
+        behind /= behind.sum(1, keepdims=True)
+    return (follows / follows.sum(2, keepdims=True)).swapaxes(0, 1), marginal[best] + peak.sum(
+        (1, 2)
+    )
+
+
+class Patterns:
+    """The points' bins, and the profiles that have been learned from them."""
+
+    def __init__(self, z: Floats, weight: Floats, noise: Floats, edges: Floats) -> None:
+        self.weight, self.noise, self.nominal = weight, noise, nominal_chances(edges)
+        bins = np.searchsorted(edges, z.T)
+        self.shape = len(z), len(self.nominal)
+        self.seen = (bins[:, :, None] == np.arange(len(self.nominal))).reshape(
+            len(weight), -1
+        ) * 1.0
+        self.profiles: Floats = None
+        self.usage = np.full(PROFILES + 2, 1 / (PROFILES + 2))
+        """How often each is followed. The last entry is for following none."""
+
+    def em(self, logs: Floats, steps: int = EM_STEPS) -> Fit:
+        for _ in range(steps):
+            shares = np.exp(logs - log_sum(logs))
+            own = shares * self.weight
+            mass = own.sum(1) + 1e-100
+            ess = np.minimum(mass**2 / (shares**2 @ self.noise + TINY), shares.sum(1)) + 1e-3
+            counts = (own * (ess / mass)[:, None] @ self.seen).reshape(len(mass), *self.shape)
+            chances, price = self._posterior(counts)
+            logs = self.logs(mass, chances)
+        return Fit(mass, chances, logs, price / ess)
+
+    def logs(self, mass: Floats, chances: Floats) -> Floats:
+        return np.log(chances).reshape(len(mass), -1) @ self.seen.T + np.log(mass)[:, None]
+
+    def _posterior(self, counts: Floats) -> tuple[Floats, Floats]:
+        """The mean chances, given effective counts, and the nats that each component's took."""
+        flat = counts.reshape(-1, self.shape[1])
+        total = flat.sum(1, keepdims=True)
+        prior = OWN_PRIOR * (self.nominal + flat.sum(0) / total.sum()) / 2
+        own = (flat + prior) / (total + OWN_PRIOR)
+        alone = (gammaln(flat + prior) - gammaln(prior)).sum(1)
+        alone += math.lgamma(OWN_PRIOR) - gammaln(total[:, 0] + OWN_PRIOR)
+        if self.profiles is None:
+            unlike = (flat * np.log(own / self.nominal)).sum(1)
+            order = np.argsort(unlike / (total[:, 0] + TINY))
+            seeds = order[resample(np.maximum(unlike[order], 0) + TINY, PROFILES)]
+            self.profiles = np.vstack([self.nominal, own[seeds]])
+        for _ in range(PROFILE_STEPS):
+            evidence = np.column_stack([flat @ np.log(self.profiles).T, alone])
+            evidence = evidence.reshape(*counts.shape[:2], -1)
+            follows, marginal = _in_series(evidence, self.usage)
+            follows = follows.reshape(len(flat), -1).T
+            pooled = follows[1:-1] @ flat + prior / OWN_PRIOR
+            self.profiles[1:] = pooled / pooled.sum(1, keepdims=True)
+            self.usage = (follows.sum(1) + 1) / (len(flat) + len(follows))
+        chances = follows[:-1].T @ self.profiles + follows[-1, :, None] * own
+        likelihood = (flat * np.log(chances)).reshape(len(counts), -1).sum(1)
+        return chances.reshape(counts.shape), likelihood - marginal
+
+    def grown(self, fit: Fit, log_target: Floats, births: int, rng: np.random.Generator) -> Fit:
+        """With new components at points that it underrates."""
+        total = log_sum(fit.logs)
+        misfit = log_target - total
+        luck = np.log(self.weight) + np.minimum(misfit - self.weight @ misfit, 5)
+        seeds = np.argsort(-luck - rng.gumbel(size=len(luck)))[:births]
+        parents = fit.logs[:, seeds].argmax(0)
+        chances = (self.seen[seeds].reshape(-1, *self.shape) + fit.chances[parents]) / 2
+        logs = self.logs(fit.mass[parents] / len(seeds), chances)
+        # Each takes the points that are most like its seed.
+        odds = logs - total
+        few = min(max(len(total) // (4 * (len(fit.mass) + births)), 1), len(total) - 1)
+        logs -= np.minimum(np.partition(odds, -few, 1)[:, -few, None], 0)
+        return self.em(np.vstack([fit.logs, logs]))
+
+    def pruned(self, fit: Fit, most: int) -> Fit:
+        """Without the components that do not earn their price."""
+        shares, kept = np.exp(fit.logs - log_sum(fit.logs)), np.ones(len(fit.mass), bool)
+        while kept.sum() > 1:
+            logs = np.where(kept[:, None], fit.logs, -np.inf)
+            best, total = logs.argmax(0), log_sum(logs)
+            shares = np.exp(logs - total)
+            loss = -np.log1p(-np.minimum(shares, 0.999))
+            logs[best, np.arange(len(best))] = -np.inf
+            loss[best, np.arange(len(best))] = total - log_sum(logs)
+            mass = shares @ self.weight + 1e-100
+            profit = (loss @ self.weight + np.log1p(-np.minimum(mass, 0.999))) / mass - fit.price
+            weakest = np.argmin(np.where(kept, profit, np.inf))
+            if profit[weakest] > 0 and kept.sum() <= most:
+                break
+            kept[weakest] = False
+        return self.em(fit.logs[kept], 2)
