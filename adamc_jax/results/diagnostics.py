@@ -77,7 +77,7 @@ MESSAGES = {
         "Check that the function can reach it, or allow more with budget, adapt or time_limit.",
     ),
     "unchecked": Message(
-        "The search ran out of evaluations while it was still finding new regions of mass, so "
+        "The search ran out of evaluations before it could rule out other regions of mass, so "
         "there may be more.",
         _RESHAPE,
     ),

@@ -14,6 +14,8 @@ class Brief(NamedTuple):
     outputs: int
     controls: int
     gradients: bool
+    rehearses: bool
+    """Whether to try a surrogate first."""
     effort: Effort
     room: WarpedMixture
     """The family that the proposal must fit into."""

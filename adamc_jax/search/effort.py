@@ -10,6 +10,12 @@ LARGEST_PLAIN = 10
 """Up to this dimension a covariance shows the directions that matter, without gradients."""
 SHIFTED = 0.4
 """Shifts for each point that memory allows. With more, a density costs more than they save."""
+REHEARSAL = 2**16
+"""The budget for which a search on a surrogate is sized."""
+MOST_CALLS = 640
+"""For a surrogate, whose time goes as the cube of its points."""
+SLOW = 2**14
+"""With a smaller budget and no gradients, an event's search tries a surrogate first."""
 BINS = 12
 """Of a stepped component. More would give each too few points."""
 
@@ -59,6 +65,11 @@ def make_effort(
     width = particles // 2 if gradients else max(batch // 4, 16)
     width = min(width, batch // 2)
     return Effort(batch, held, max(particles, width), width, planned, most, exact)
+
+
+def can_rehearse(budget: int, dim: int, planned: int) -> bool:
+    """A surrogate needs more calls than there are inputs."""
+    return budget < SLOW and 2 * dim + 32 <= min(planned, MOST_CALLS)
 
 
 def differenced(effort: Effort, dim: int) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from ..engine.questions import Outcome
 from .brief import Brief
 from .findings import REPORTED
+from .surrogate.rehearsal import rehearse
 from .survey import Survey
 from .target import Asking, OutOfBudget
 
@@ -26,6 +27,14 @@ def search(survey: Survey) -> Asking[None]:
     yield from survey.choose()
 
 
+def _carried_out(survey: Survey) -> Asking[None]:
+    try:
+        yield from search(survey)
+    except (OutOfBudget, np.linalg.LinAlgError):
+        # Any proposal gives an unbiased estimate, so the best one so far is kept, and flagged.
+        survey.make_do()
+
+
 class Search:
     """The search as the engine sees it: a `Searcher`."""
 
@@ -40,9 +49,7 @@ class Search:
 
     def begin(self, key: Any) -> Asking[Outcome]:
         survey = Survey(self.brief, np.random.default_rng(key))
-        try:
-            yield from search(survey)
-        except (OutOfBudget, np.linalg.LinAlgError):
-            # Any proposal gives an unbiased estimate, so the best one so far is kept, and flagged.
-            survey.make_do()
+        if self.brief.rehearses and (rehearsed := (yield from rehearse(survey, _carried_out))):
+            return rehearsed.outcome()
+        yield from _carried_out(survey)
         return survey.outcome()

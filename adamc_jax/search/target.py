@@ -6,7 +6,7 @@ times exp(level * score). The real one has the final level: 0 for an event, and 
 """
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -26,6 +26,16 @@ COARSE_NUDGE = 2.0**-7
 T = TypeVar("T")
 Asking: TypeAlias = Generator[Question, Answer, T]
 """A computation that needs the function's values. Call it with `yield from`."""
+
+
+def answered(asking: Asking[T], function: Callable[[Floats], Answer]) -> T:
+    """What it returns, if this function of columns answers all its questions."""
+    try:
+        question = next(asking)
+        while True:
+            question = asking.send(function(question.points))
+    except StopIteration as end:
+        return end.value
 
 
 class OutOfBudget(Exception):

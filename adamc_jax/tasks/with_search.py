@@ -14,7 +14,7 @@ from ..families.warped_mixture import Theta, WarpedMixture
 from ..parts import fingerprint
 from ..results.result import Result
 from ..search.brief import Brief
-from ..search.effort import differenced, make_effort, make_room
+from ..search.effort import MOST_CALLS, REHEARSAL, can_rehearse, differenced, make_effort, make_room
 from ..search.kinds import NAMES
 from ..search.outline import Search
 from ..tracing import shape_of
@@ -30,7 +30,8 @@ least for THRIFT an input."""
 
 def job_with_search(request: Request) -> Job:
     wanted, components, earlier = _read_proposal(request)
-    room = make_room(_sized_for(request), request.space.dim, request.integrand.kind, components)
+    size = REHEARSAL if _rehearses(request) else _sized_for(request)
+    room = make_room(size, request.space.dim, request.integrand.kind, components)
     if earlier is None or request.plan.most:
         theta = room.default_theta()
     else:
@@ -39,7 +40,7 @@ def job_with_search(request: Request) -> Job:
     if request.plan.most:
         brief = _brief(request, room, wanted, earlier)
         search, choices = Search(brief), request.choices(room, "Search")
-        if room.reflections:
+        if room.reflections and not brief.rehearses:
             source = "differences" if differenced(brief.effort, room.dim) else "regression"
             choices["directions"] = "autodiff" if brief.gradients else source
     return Job(
@@ -66,12 +67,20 @@ def _sized_for(request: Request) -> int:
     return min(request.planned_for, limit)
 
 
+def _rehearses(request: Request) -> bool:
+    """Control variates are fitted to the real function, and `adapt` is to be spent on it."""
+    integrand, plan = request.integrand, request.plan
+    if integrand.kind != "event" or not integrand.calls_host or request.controls:
+        return False
+    spendable = request.options.get("adapt") is None or plan.most <= MOST_CALLS
+    return spendable and can_rehearse(_sized_for(request), request.space.dim, plan.planned)
+
+
 def _brief(
     request: Request, room: WarpedMixture, wanted: str | None, earlier: Theta | None
 ) -> Brief:
     plan, integrand = request.plan, request.integrand
-    leaves, structure = jax.tree.flatten(integrand)
-    gradients = _has_gradient(structure, shape_of(tuple(leaves)))
+    gradients = _has_gradient(integrand)
     limits = plan.planned, plan.most, request.options.get("adapt") is not None
     return Brief(
         space=request.space,
@@ -79,6 +88,7 @@ def _brief(
         outputs=integrand.outputs,
         controls=request.controls.means.size if request.controls else 0,
         gradients=gradients,
+        rehearses=_rehearses(request),
         effort=make_effort(_sized_for(request), room.dim, integrand.kind, gradients, *limits),
         room=room,
         wanted=wanted,
@@ -124,8 +134,13 @@ def _settings(request: Request, earlier: Theta | None) -> dict[str, str]:
     return named | {"theta0": start}
 
 
+def _has_gradient(integrand: Integrand) -> bool:
+    leaves, structure = jax.tree.flatten(integrand)
+    return _can_differentiate(structure, shape_of(tuple(leaves)))
+
+
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)
-def _has_gradient(structure: Any, leaves: Any) -> bool:
+def _can_differentiate(structure: Any, leaves: Any) -> bool:
     def gradient(leaves: Any) -> Any:
         integrand: Integrand = structure.unflatten(leaves)
         origin = np.zeros(integrand.space.dim, arrays.real())  # type: ignore[attr-defined]

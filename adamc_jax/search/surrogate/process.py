@@ -1,0 +1,127 @@
+"""A Gaussian process: a plane, a Matérn 5/2 field and noise, with a length for each input."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from ..weighted import TINY, Floats
+
+LEVEL = 1e2
+"""The variance of the constant term, over the field's."""
+TYPICAL_LENGTH, LENGTH_DOUBT, UNLIKE = 3.0, 1.5, 0.8
+"""The prior: lengths of about this many roots of the dimension, within the second figure in logs,
+and within the third of each other."""
+PLANE_RANGE, NOISE_RANGE = (1e-3, 1e4), (1e-7, 1e1)
+"""Of their variances over the field's. These keep the matrix well conditioned."""
+FIT_STEPS = 20
+"""Few, because each fit goes on from the last one."""
+
+
+class Kernel(NamedTuple):
+    logs: Floats
+    """Of the plane's variance, the noise's, and then each input's inverse length."""
+
+    @classmethod
+    def typical(cls, dim: int) -> "Kernel":
+        return cls(np.append([0, math.log(1e-3)], np.full(dim, _typical_log_rate(dim))))
+
+    @property
+    def plane(self) -> float:
+        return math.exp(self.logs[0])
+
+    @property
+    def noise(self) -> float:
+        return math.exp(self.logs[1])
+
+    def scaled(self, z: Floats) -> Floats:
+        return np.exp(self.logs[2:, None]) * z
+
+    def between(self, x: Floats, other: Floats) -> tuple[Floats, Floats]:
+        """For scaled columns: the covariance, and the field's slope for each unit of their gap."""
+        inner = x.T @ other
+        squares = (x * x).sum(0)[:, None] + (other * other).sum(0) - 2 * inner
+        r = np.sqrt(5 * np.maximum(squares, 0))
+        decay = np.exp(-r)
+        near = (1 + r) * decay
+        return LEVEL + self.plane * inner + near + r * r / 3 * decay, 5 / 3 * near
+
+
+def _typical_log_rate(dim: int) -> float:
+    return -math.log(TYPICAL_LENGTH * math.sqrt(dim))
+
+
+class Process:
+    """Given the values y at the columns z."""
+
+    def __init__(self, kernel: Kernel, z: Floats, y: Floats) -> None:
+        self.kernel, self.x, self.centre = kernel, kernel.scaled(z), y.mean()
+        covariance, self._pull = kernel.between(self.x, self.x)
+        root = linalg.cholesky(covariance + kernel.noise * np.eye(len(y)), lower=True)
+        self.whiten = linalg.lapack.dtrtri(root, lower=True)[0]
+        white = self.whiten @ (y - self.centre)
+        self.variance, self._loads = white @ white / len(y) + TINY, self.whiten.T @ white
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the plane accounts for more of the slope than the field does."""
+        return self.kernel.plane > 5 / 3
+
+    def at(self, z: Floats) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation."""
+        return self._moments(self.kernel.scaled(z))[:2]
+
+    def lower_bound(self, z: Floats, caution: float, sloped: bool) -> tuple[Floats, Floats]:
+        """The mean less so many standard deviations, and its gradient if asked for."""
+        x = self.kernel.scaled(z)
+        mean, deviation, white, pull = self._moments(x)
+        if not sloped:
+            return mean - caution * deviation, z[:0]
+        doubt = caution * self.variance / deviation
+        loads = self._loads[:, None] + doubt * (self.whiten.T @ white)
+        pull *= loads
+        slope = self.x @ (self.kernel.plane * loads + pull)
+        slope -= x * (pull.sum(0) + self.kernel.plane * doubt)
+        return mean - caution * deviation, self.kernel.scaled(slope)
+
+    def covariance(self, z: Floats) -> Floats:
+        x = self.kernel.scaled(z)
+        white = self._moments(x)[2]
+        return self.variance * (self.kernel.between(x, x)[0] - white.T @ white)
+
+    def _moments(self, x: Floats) -> tuple[Floats, ...]:
+        kernel = self.kernel
+        covariance, pull = kernel.between(self.x, x)
+        white = self.whiten @ covariance
+        left = LEVEL + 1 + kernel.plane * (x * x).sum(0) - (white * white).sum(0)
+        deviation = np.sqrt(self.variance * (np.maximum(left, 0) + kernel.noise))
+        return self.centre + self._loads @ covariance, deviation, white, pull
+
+    def surprise(self) -> tuple[float, Floats]:
+        """Minus the log of the kernel's posterior, and its gradient."""
+        kernel, x, count = self.kernel, self.x, len(self._loads)
+        value = count / 2 * math.log(self.variance) - np.log(np.diagonal(self.whiten)).sum()
+        misfit = self.whiten.T @ self.whiten - np.outer(self._loads, self._loads) / self.variance
+        pulled = misfit * self._pull
+        planar = kernel.plane * (x @ misfit * x).sum(1)
+        rates = planar + (x @ pulled * x).sum(1) - x * x @ pulled.sum(1)
+        shared = kernel.logs[2:].mean()
+        odd = (kernel.logs[2:] - shared) / UNLIKE
+        far = (shared - _typical_log_rate(len(x))) / LENGTH_DOUBT
+        rates += odd / UNLIKE + far / LENGTH_DOUBT / len(x)
+        gradient = np.append([planar.sum() / 2, kernel.noise * np.trace(misfit) / 2], rates)
+        return value + (odd @ odd + far**2) / 2, gradient
+
+
+def fit_kernel(start: Kernel, z: Floats, y: Floats) -> Kernel:
+    rates = _typical_log_rate(len(z)) + 3 * LENGTH_DOUBT * np.array([-1, 1])
+    found = optimize.minimize(
+        lambda logs: Process(Kernel(logs), z, y).surprise(),
+        start.logs,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[np.log(PLANE_RANGE), np.log(NOISE_RANGE), *[rates] * len(z)],
+        options={"maxfun": FIT_STEPS, "ftol": 1e-4},
+    )
+    return Kernel(found.x)

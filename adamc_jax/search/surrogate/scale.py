@@ -1,0 +1,40 @@
+"""The scale on which a margin is modelled. Lognormal inputs give it a range of many decades."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..weighted import TINY, Floats
+from .process import Kernel, Process
+
+
+class Scale(NamedTuple):
+    """Linear near `centre`, and logarithmic beyond `width`. Zero stays where it is."""
+
+    centre: float
+    width: float
+
+    def __call__(self, margins: Floats) -> Floats:
+        return np.arcsinh((margins - self.centre) / self.width) + math.asinh(
+            self.centre / self.width
+        )
+
+    def log_stretch(self, margins: Floats) -> float:
+        return -np.log(np.hypot(margins - self.centre, self.width)).sum()
+
+
+def best_scale(kernel: Kernel, z: Floats, margins: Floats) -> Scale:
+    """The one under which the margins are likeliest."""
+    whiten = Process(kernel, z, margins).whiten
+    low, middle, high = np.quantile(np.unique(margins), (0.25, 0.5, 0.75))
+
+    def surprise(scale: Scale) -> float:
+        y = scale(margins)
+        white = whiten @ (y - y.mean())
+        return len(y) / 2 * math.log(white @ white + TINY) - scale.log_stretch(margins)
+
+    centres = 0, middle, margins.min(), margins.max()
+    widths = (high - low) * 4.0 ** np.arange(-1, 5)
+    return min(itertools.starmap(Scale, itertools.product(centres, widths)), key=surprise)
