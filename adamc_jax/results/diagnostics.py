@@ -92,6 +92,12 @@ MESSAGES = {
         "Turn on JAX's x64 mode, or rescale the input.",
     ),
 }
+GRADE_THE_MARGIN = (
+    "g takes only a few values, so it hardly shows how near a point is to failing. Grade it: give "
+    "each yes-or-no part a continuous strength, such as a normal less norm.ppf(its chance of "
+    "failing), and return the minimum over parts in series and the maximum over parts in parallel."
+)
+"""Follows any other warning about an event with a flat or stepped margin."""
 TOLERANCE_MISSED = (
     "The run ended before its tolerance was met. Allow more evaluations or time, or give atol if "
     "the answer may be zero."
@@ -148,4 +154,4 @@ def explain(summary: Summary, position: Position, task: str) -> list[str]:
     return [
         f"{cause.format(**figures)} {for_run if task == 'run' else for_task or for_run}"
         for cause, for_run, for_task in found
-    ]
+    ] + [GRADE_THE_MARGIN] * bool(found and np.any(position.notes.get("stepped")))

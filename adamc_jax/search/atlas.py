@@ -40,7 +40,7 @@ class Atlas:
         design = design._replace(log_mass=np.minimum(design.log_mass - log_mass, 0))
         design = design.take(design.log_mass > FAINT)
         # A proposal may well end at the edge itself.
-        inside = design.z * (1 + design.faces / ((design.z**2).sum(0) + 1))
+        inside = design.z * (1 + np.maximum(design.faces, 1) / ((design.z**2).sum(0) + 1))
         return design.take(log_normal(inside) - log_mass - proposal.log_density(inside) > by)
 
     def chart(

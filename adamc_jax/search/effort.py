@@ -48,7 +48,7 @@ def batch_for(budget: int, dim: int, kind: str) -> int:
 
 def points_held(budget: int, dim: int) -> int:
     """Two million numbers at the default budget, and twice as many at sixteen times that."""
-    return max(int(2**21 * max(budget / 2**17, 1) ** 0.25 / dim), 32)
+    return max(int(2**21 * max(budget / 2**17, 1) ** 0.25 / dim), 64)
 
 
 def make_effort(

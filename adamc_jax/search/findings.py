@@ -54,6 +54,7 @@ def leading_design_points(
     Each failing point counts for the design point that is nearest to it.
     """
     z, shares = np.zeros((len(design.z), REPORTED)), np.zeros(REPORTED)
+    design = design.take(design.faces > 0)
     if design.size and sample is not None:
         sample = sample.take(sample.weight > 0)
         nearness = design.z.T @ sample.points.z - (design.z**2).sum(0)[:, None] / 2

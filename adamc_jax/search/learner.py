@@ -27,15 +27,16 @@ from .weighted import Floats, log_normal
 FAR = 1.0
 """Above this divergence, in nats, the particles carry the fit, so they move in every round."""
 PROGRESS = 0.85
-"""A round is idle unless it brings the divergence below this share of the best so far."""
-PATIENCE = 5
-"""Idle rounds before giving up. One is enough once the fit is `INFORMED`, and within reach."""
+"""A round is idle unless it brings the divergence below this share of the best so far. Until the
+fit is `INFORMED`, a like gain in effective points counts too."""
 INFORMED = 40
-"""In effective points for each fitted axis."""
+"""In effective points for each fitted axis. Short of it, a second idle round is allowed."""
 STRAYS, ASTRAY = 4, 5.0
 """The draws that the leader underrates most are followed up, if that is by so many nats."""
 GROWTH = 4
 """The most batches in one round."""
+HELD = 3
+"""The pool's points, in the largest rounds that memory allows."""
 WARP_ROUNDS = 2
 """A guide needs only rough warps. The last fit takes more."""
 
@@ -58,7 +59,7 @@ class Learner:
         self.roster, self.rounds = Roster(kinds), 0
         self.fits: dict[Kind, Proposal] = {}
         """The leader first."""
-        self._pool, self._redraw = Pool(GROWTH * effort.held), Redraw(target, rng)
+        self._pool, self._redraw = Pool(HELD * effort.held), Redraw(target, rng)
         self._regressed: Points | None = None
         self._hinted: list[Mode] = []
         """Modes that the guide draws from, until the fit is close."""
@@ -78,6 +79,11 @@ class Learner:
     def _leans_on_particles(self) -> bool:
         """At an edge they move slowly, so fewer draws teach as much."""
         return self.divergence > FAR * (1 + self.target.edged)
+
+    @property
+    def _largest(self) -> int:
+        """The most draws in one round."""
+        return min(GROWTH, self.effort.held // self.effort.batch) * self.effort.batch
 
     @property
     def log_mass(self) -> float:
@@ -116,24 +122,26 @@ class Learner:
     def refine(self, allowance: int) -> Asking[None]:
         """Rounds, until the leader is close or has stopped gaining."""
         target, batch = self.target, self.effort.batch
-        limit, best, idle = target.spent + allowance, math.inf, 0
+        limit, best, most, idle = target.spent + allowance, math.inf, 0.0, 0
         size = min(batch, target.whole_calls(allowance))
         while True:
             before = target.spent
             yield from self._round(size)
-            idle = idle + 1 if self.divergence > PROGRESS * best else 0
+            ess, closer = self.ground.sample.ess, self.divergence < PROGRESS * best
             best = min(best, self.divergence)
+            informed = ess > INFORMED * self.room.lead and best < 3 * FAR
+            idle = 0 if closer or (not informed and PROGRESS * ess > most) else idle + 1
+            most = max(most, ess)
             affordable = (limit - target.spent) * size // (target.spent - before)
-            informed = self.ground.sample.ess > INFORMED * self.room.lead and best < 3 * FAR
             close = best < CLOSE and not self._pool.has_doubts
-            if close or affordable < batch or idle >= (1 if informed else PATIENCE):
+            if close or affordable < batch or idle > (not informed):
                 return
             # Once a batch of this size has taught what it can, a larger one may teach more.
-            size = min(size * (2 if idle else 1), GROWTH * batch, affordable // batch * batch)
+            size = min(size * (1 if closer else 2), self._largest, affordable // batch * batch)
 
     def gather(self, count: int) -> Asking[None]:
         """Spend `count` evaluations on large rounds, for the last fit."""
-        target, limit, size = self.target, self.target.spent + count, GROWTH * self.effort.batch
+        target, limit, size = self.target, self.target.spent + count, self._largest
         while (left := self._draws_from(limit - target.spent)) >= target.width:
             last = left <= 3 * size // 2
             yield from self._round(target.whole_calls(left) if last else size)
@@ -249,7 +257,7 @@ class Learner:
     def _turned(self, start: Clusters, drawn: Points) -> tuple[Axes, Clusters]:
         """Axes that come from a regression improve with each batch. The mixture turns with them."""
         old, (room, points) = self.ground.axes, (self.room, self._regressed)
-        if points is None or points.size > INFORMED * room.dim:
+        if points is None or points.size > min(INFORMED * room.dim, 2 * self.effort.held):
             return old, start
         self._regressed = join([points, drawn])
         axes = directions.leading_axes(

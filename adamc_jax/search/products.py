@@ -10,10 +10,12 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .proposal import Proposal
-from .weighted import Floats, log_normal
+from .weighted import Floats, log_normal, log_sum
 
 RETREAT = 0.9
 """A wider copy's shifts are this much shorter, so that its draws can fail in other ways."""
+PIECE = 512
+"""Points whose densities are found together. More would fall out of the cache."""
 MISFITS = 1.0
 """About how many inputs of a wider copy's draw break its component's pattern."""
 
@@ -47,12 +49,23 @@ class Tilts(Proposal):
         """Of z and its square. Single precision is twice as fast, and enough for a guide."""
         return np.float32(self.mean / self.scale**2), np.float32((1 - self.scale**-2) / 2)
 
-    def component_logs(self, z: Floats) -> Floats:
+    def _log_ratios(self, z: Floats) -> Floats:
+        """Of each component to the nominal density, with its share."""
         (linear, quadratic), rounded = self._coefficients, np.float32(z)
         logs = linear @ rounded
         if self.is_scaled:
             logs += quadratic @ (rounded * rounded)
-        return logs + (self.log_constants + np.log(self.shares))[:, None] + log_normal(z)
+        logs += np.float32(self.log_constants + np.log(self.shares))[:, None]
+        return logs
+
+    def component_logs(self, z: Floats) -> Floats:
+        return self._log_ratios(z) + log_normal(z)
+
+    def log_density(self, z: Floats) -> Floats:
+        pieces = np.array_split(z, z.shape[1] // PIECE + 1, 1)
+        return np.concatenate([log_sum(self._log_ratios(piece)) for piece in pieces]) + log_normal(
+            z
+        )
 
     def place(self, picked: Floats, uniform: Floats) -> Floats:
         z = ndtri(uniform)

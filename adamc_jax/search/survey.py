@@ -166,6 +166,7 @@ class Survey:
             "proposal": np.array(NAMES.index(self.winner.kind.name), np.int32),
             "components": np.array(self.winner.components, np.int32),
             "unfinished": np.array(self.unfinished),
+            "stepped": np.array(self.target.stepped),
             "unchecked": np.array(self.unchecked),
             **{name: np.array(value, brief.dtype) for name, value in figures.items()},
         }
@@ -187,10 +188,13 @@ class Survey:
         learner.add_modes(self.atlas.uncovered(learner.leader, learner.log_mass, first=charted))
 
     def _missed(self, witnesses: Points, proposal: Proposal) -> float:
-        """Less than the error of a fair estimate is not worth mending, and counts as none."""
-        samples = self.brief.replicates * self.brief.length
-        table = mass_by_weight(self.target, witnesses, proposal, self.learner.log_mass)
+        """What is news to the fit. Less than a fair estimate's error is not worth mending."""
+        samples, sample = self.brief.replicates * self.brief.length, self.learner.ground.sample
+        table = mass_by_weight(self.target, witnesses, proposal, sample.log_mass)
         missed = share_unseen(table, samples)
+        if self.target.edged:
+            own = sample.mass_by_weight(proposal.defended_log_density(sample.points.z))
+            missed -= 2 * share_unseen(own, samples)
         return missed if missed > self._noise else 0.0
 
     @property
@@ -216,6 +220,16 @@ class Survey:
 
     def _entries(self) -> list[Entry]:
         ground, room = self.learner.ground, self.brief.room
+        plain, sample = self.kinds[0], ground.sample
+        # A lap cannot tell two poor proposals apart, but the rounds can.
+        if not plain.learns and self.learner.rounds:
+            nominal = plain.fit(ground)
+            if (
+                FAR
+                < sample.divergence(nominal.log_density(sample.points.z))
+                < self.learner.divergence
+            ):
+                return [finish(plain, nominal, ground)]
         starters = [k for k in self.kinds if not k.learns or self.learner.roster.contends(k)]
         fits: dict[Kind, Proposal] = {}
         for kind in [k for k in starters if k.applies(ground)] or self.kinds[:1]:

@@ -82,6 +82,8 @@ class Target:
         self.event = kind == "event"
         self.edged = self.event
         """Whether the target is the nominal density cut off at an edge, or nearly so."""
+        self.stepped = False
+        """Whether an event's margin has given most of the first points the same few values."""
         self.first_level, self.final_level = (-np.inf, 0.0) if self.event else (0.0, 1.0)
         self.radius = math.sqrt(chdtri(dim, REMOTE))
         self.nudge = COARSE_NUDGE if self.event else np.finfo(dtype).eps ** 0.45
@@ -127,6 +129,9 @@ class Target:
             raise NotFinite(z[:, near.argmax()])
         return answer._replace(returned=np.where(bad, nothing, answer.returned))
 
+    def note_steps(self, answer: Answer) -> None:
+        self.stepped |= self.event and len(np.unique(answer.returned)) < answer.returned.size / 2
+
     def evaluate(self, z: Floats, *, strict: bool = True) -> Asking[Points]:
         return self.points(z, (yield from self.ask(z, strict=strict)))
 
@@ -166,7 +171,9 @@ class Target:
             score = self.log_sizes(answer)[0]
         else:
             score = log_sum(2 * (self.log_sizes(answer) - self.log_units[:, None])) / 2
-        return Points(z, score, np.where(np.isfinite(answer.slope), answer.slope, 0))
+        # An event's slopes only give directions, and there may be millions of them.
+        slope = answer.slope.astype(np.float32) if self.event else answer.slope
+        return Points(z, score, np.where(np.isfinite(slope), slope, 0))
 
     def log_factor(self, score: Floats, level: float | None = None) -> Floats:
         """The log of the target over the nominal density, by default at the final level."""

@@ -21,7 +21,7 @@ def log_normal(z: Floats, spread: float = 1.0) -> Floats:
 
 def log_sum(logs: Floats, axis: int = 0) -> Floats:
     """SciPy's `logsumexp`, whose checks cost ten times the sum at our sizes."""
-    peak = np.maximum(np.max(logs, axis, keepdims=True), -1 / TINY)
+    peak = np.maximum(np.max(logs, axis, keepdims=True), np.finfo(logs.dtype).min)
     return np.log(np.exp(logs - peak).sum(axis)) + peak.squeeze(axis)
 
 

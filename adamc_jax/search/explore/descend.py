@@ -34,7 +34,7 @@ class DesignPoints(NamedTuple):
     log_mass: Floats
     """To first order. It can be far out either way, where the edge is curved."""
     faces: Floats
-    """How many planes meet there."""
+    """How many planes meet there. 0 for a false corner, just a likely point on the edge."""
     visits: Floats
     """How many descents ended there."""
 
@@ -99,16 +99,16 @@ def descend(
 
 def _tangent(points: Points, sign: int) -> tuple[Floats, Floats]:
     """The unit normal of each point's plane, and how far ahead that lies."""
-    length = np.linalg.norm(points.slope, axis=0) + TINY
+    length = np.linalg.norm(points.slope.astype(float), axis=0) + TINY
     return sign * points.slope / length, -sign * points.score / length
 
 
 def _confirmed(target: Target, bundle: "_Bundle", sign: int) -> Asking[DesignPoints]:
-    """A plane that was seen from afar can make a false corner, so each face is seen from close by."""
+    """A plane seen from afar can make a false corner, so each face is seen again from close by."""
     before, live = bundle.design_points(), bundle.offsets > -np.inf
     live &= before.faces[:, None] > 1
     if not live.any() or target.cost_of(live.sum() * target.slope_cost) > target.left // 2:
-        return before.take(before.faces <= 1)
+        return _sure_first(before, before.faces <= 1)
     # Each probe steps out through one face, and stays on the others.
     gram = bundle.normals @ bundle.normals.swapaxes(1, 2) + 1e-3 * np.eye(live.shape[1])
     probes = before.z.T[:, None] - PROBE * np.linalg.solve(gram, bundle.normals)
@@ -117,7 +117,12 @@ def _confirmed(target: Target, bundle: "_Bundle", sign: int) -> Asking[DesignPoi
     offsets = np.where(np.abs(gap - PROBE) < PROBE / 2, (normal * seen.z).sum(0) + gap, -np.inf)
     bundle.normals[live], bundle.offsets[live] = normal.T, offsets
     after = bundle.design_points()
-    return after.take((np.linalg.norm(after.z - before.z, axis=0) < PROBE) & (after.faces > 0))
+    sure = (np.linalg.norm(after.z - before.z, axis=0) < PROBE) & (after.faces > 0)
+    return _sure_first(DesignPoints(*map(np.where, [sure] * 4, after, before)), sure)
+
+
+def _sure_first(design: DesignPoints, sure: Floats) -> DesignPoints:
+    return design._replace(faces=design.faces * sure).take(np.argsort(~sure, stable=True))
 
 
 class _Bundle:

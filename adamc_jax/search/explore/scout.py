@@ -31,6 +31,7 @@ def scout(
     answer = yield from target.ask(z)
     if target.latest is None:
         target.latest = target.weights(answer, np.zeros(count))
+    target.note_steps(answer)
     looks: list[tuple[Callable[[Floats], Floats], Floats, Answer]] = [(log_normal, z, answer)]
     seen = _shows_a_way(target, answer)
     if earlier is not None:

@@ -65,7 +65,7 @@ def regression_direction(visited: Points, event: bool) -> Floats:
 
 
 def _unit_columns(columns: Floats) -> Floats:
-    columns = np.where(np.isfinite(columns), columns, 0)
+    columns = np.where(np.isfinite(columns), columns, 0).astype(float)
     columns = columns / (np.abs(columns).max(0, initial=0) + TINY)
     return columns / np.sqrt(np.maximum((columns**2).sum(0), 1))
 

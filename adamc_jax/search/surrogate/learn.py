@@ -108,6 +108,7 @@ def _first_design(
     z = spread * sobol_normals(dim, count, rng)
     answer = yield from target.ask(z)
     target.latest = target.weights(answer, log_normal(z) - log_normal(z, spread))
+    target.note_steps(answer)
     known = target.points(z, answer)
     if earlier is None:
         return known

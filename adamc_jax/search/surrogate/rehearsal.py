@@ -14,7 +14,7 @@ from ..weighted import resample
 from .learn import Surrogate, learn_surrogate
 
 SECOND_TRY = 3
-"""A search of the real function takes over from a poor model, if it can spend so many times more."""
+"""A search of the real function takes over from a poor model, if it can spend this much more."""
 
 
 def rehearse(real: Survey, search: Callable[[Survey], Asking[None]]) -> Asking[Survey | None]:
@@ -33,6 +33,7 @@ def rehearse(real: Survey, search: Callable[[Survey], Asking[None]]) -> Asking[S
         if target.left > SECOND_TRY * target.spent:
             return None
         survey.unchecked = True
+    survey.target.stepped = target.stepped
     _take_stock(survey, model)
     return survey
 
