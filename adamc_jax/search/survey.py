@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.questions import Outcome
-from ..results.diagnostics import LARGEST_MISS, WEIGHT_OCTAVES, share_unseen
+from ..results.diagnostics import LARGEST_MISS, UNSEEN, WEIGHT_OCTAVES, share_unseen
 from . import packing
 from .atlas import Atlas
 from .brief import Brief
@@ -20,7 +20,7 @@ from .proposal import Proposal
 from .race import race
 from .target import Asking, Points, Target
 from .warped import Warped
-from .weighted import TINY
+from .weighted import TINY, log_normal
 
 EXPLORING, MEASURING, REFINING, CHECKING = 0.3, 0.2, 0.6, 0.5
 """The most that each step aims to spend, as a share of what the search has left."""
@@ -55,7 +55,8 @@ class Survey:
         self.coefficients = np.zeros((brief.outputs, brief.controls))
         self.witnesses: Points | None = None
         """The newest party's particles."""
-        self.unfinished = self.unchecked = False
+        self.unfinished = self.unchecked = self._outdone = False
+        self._founders = 0.0
         self._explorers, self._party_cost = brief.effort.particles, 0
 
     def explore(self) -> Asking[Party | None]:
@@ -101,11 +102,11 @@ class Survey:
             party, missed = yield from self._cross_examine(party, known)
             self.witnesses, self.unchecked = party.settled, strength < CROWD * regions
             lost = self.atlas.neglected(known, learner.log_mass, ALARMING, descended)
-            if target.edged and learner.divergence > 3 * FAR:
+            self._outdone = self._nominal_beats(known, party.settled)
+            if self._outdone or (target.edged and learner.divergence > 3 * FAR):
                 break
-            if (
-                missed or peaks or np.exp(lost.log_mass).sum() > self._noise / 2
-            ) and target.left >= GATHERED[0] * self.effort.batch:
+            news = missed or peaks or np.exp(lost.log_mass).sum() > self._noise / 2
+            if news and target.left >= GATHERED[0] * self.effort.batch:
                 self.unchecked |= bool(peaks or missed > LARGEST_MISS)
                 return party
             if strength >= CROWD * rarest:
@@ -115,6 +116,8 @@ class Survey:
     def gather(self) -> Asking[None]:
         """Spend what the plan has left. A search that has overrun it gathers a little anyway."""
         target, effort = self.target, self.effort
+        if self._outdone and not effort.exact:
+            return
         racing = effort.batch * (LAPS if self.learner.divergence < FAR else 2)
         count, (fewest, most) = effort.planned - target.spent - racing, GATHERED
         if not effort.exact and target.event and self.brief.room.reflections:
@@ -167,7 +170,7 @@ class Survey:
             "components": np.array(self.winner.components, np.int32),
             "unfinished": np.array(self.unfinished),
             "stepped": np.array(self.target.stepped),
-            "unchecked": np.array(self.unchecked),
+            "unchecked": np.array(self.unchecked or self._is_inbred),
             **{name: np.array(value, brief.dtype) for name, value in figures.items()},
         }
         theta = packing.pack(proposal, brief.room, brief.dtype)
@@ -178,6 +181,7 @@ class Survey:
         allowance, full = int(share * target.left), room.lead == room.dim
         party = yield from explore(target, self._explorers, allowance, full, earlier, self.rng)
         self._party_cost = target.spent - before
+        self._founders += party.founders if party else 0
         return party
 
     def _chart(self, party: Party) -> Asking[None]:
@@ -198,10 +202,27 @@ class Survey:
         return missed if missed > self._noise else 0.0
 
     @property
+    def _is_inbred(self) -> bool:
+        """Whether so few particles got past one of a margin's steps that a region could be lost."""
+        return self.target.stepped and 0 < self._founders < CROWD
+
+    @property
     def _noise(self) -> float:
         """The relative error of a fair estimate, or at an edge of one like the leader's."""
         variance = math.expm1(2 * min(self.learner.divergence, FAR + 1)) if self.target.edged else 0
         return math.sqrt(max(variance, 1) / (self.brief.replicates * self.brief.length))
+
+    def _nominal_beats(self, proposal: Proposal, witnesses: Points) -> bool:
+        """A fit to noise looks fair on its own points, and a lap is too short to expose it."""
+        if self.kinds[0].learns:
+            return False
+        target, nominal = self.target, log_normal(witnesses.z)
+        # In nats, as a divergence. Such a fit can also be far out about the mass.
+        cost = np.median(target.log_density(witnesses) - nominal) - self.learner.log_mass
+        cost = min(cost, -np.log(target.plain_hits))
+        usable = FAR < cost < math.log(self.brief.replicates * self.brief.length / UNSEEN)
+        behind = np.median(nominal - proposal.log_density(witnesses.z)) > 0
+        return bool(usable and (behind or self.learner.divergence > cost))
 
     def _cross_examine(self, party: Party, proposal: Proposal) -> Asking[tuple[Party, float]]:
         """Particles that lag behind their level look like missed mass, until they catch up."""
@@ -220,16 +241,8 @@ class Survey:
 
     def _entries(self) -> list[Entry]:
         ground, room = self.learner.ground, self.brief.room
-        plain, sample = self.kinds[0], ground.sample
-        # A lap cannot tell two poor proposals apart, but the rounds can.
-        if not plain.learns and self.learner.rounds:
-            nominal = plain.fit(ground)
-            if (
-                FAR
-                < sample.divergence(nominal.log_density(sample.points.z))
-                < self.learner.divergence
-            ):
-                return [finish(plain, nominal, ground)]
+        if self._outdone:
+            return [finish(self.kinds[0], self.kinds[0].fit(ground), ground)]
         starters = [k for k in self.kinds if not k.learns or self.learner.roster.contends(k)]
         fits: dict[Kind, Proposal] = {}
         for kind in [k for k in starters if k.applies(ground)] or self.kinds[:1]:

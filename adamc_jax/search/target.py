@@ -84,6 +84,8 @@ class Target:
         """Whether the target is the nominal density cut off at an edge, or nearly so."""
         self.stepped = False
         """Whether an event's margin has given most of the first points the same few values."""
+        self.plain_hits = 0.0
+        """The largest share of a party's nominal points that was in the event."""
         self.first_level, self.final_level = (-np.inf, 0.0) if self.event else (0.0, 1.0)
         self.radius = math.sqrt(chdtri(dim, REMOTE))
         self.nudge = COARSE_NUDGE if self.event else np.finfo(dtype).eps ** 0.45

@@ -55,7 +55,7 @@ def make_plan(budget: int, dim: int, kind: str, dear: bool, options: Mapping[str
     length = min(power_below(available / (replicates or FEWEST_REPLICATES)), 2**31)
     count = replicates or available // length
     if batch is None:
-        cached = min(size, power_below(max(STEP_NUMBERS / dim, 16)))
+        cached = min(size, power_below(max(STEP_NUMBERS / dim, 64)))
         cached = min(cached, EVENT_STEP) if kind == "event" else cached
         wanted = size // 8 if dear else cached if platform.on_cpu() else 2**16
         batch = min(wanted, max(length // 2, 1))

@@ -49,6 +49,8 @@ class Annealed(NamedTuple):
     """Whether the levels rose all the way, with no jump."""
     worth: float
     """How many independent points the last particles stand for."""
+    founders: float
+    """The fewest effective particles that any level left."""
 
 
 def anneal(
@@ -58,7 +60,7 @@ def anneal(
     target, aim = move.target, move.target.spent + allowance
     limit = target.spent + min(int(GRACE * allowance), target.left * 3 // 4)
     usual = kept = KEPT_IN_EVENT if target.event else KEPT
-    levels, stalled, kinship = [target.first_level], 0, 0.0
+    levels, stalled, kinship, founders = [target.first_level], 0, 0.0, math.inf
     stages: list[Points] = []
     log_weight = log_weight + target.log_factor(particles.score, levels[0])
     while True:
@@ -84,6 +86,7 @@ def anneal(
         particles = particles.take(resample(weight, size, move.rng.random()))
         history, steady = yield from decorrelate(move, particles, level, sweeps, limit)
         kinship += (1 - kinship) / effective_size(weight)
+        founders = min(founders, effective_size(weight))
         if last:
             for _ in range(SETTLING - 1):
                 more, steady = yield from decorrelate(move, history[-1], level, sweeps, limit)
@@ -96,7 +99,8 @@ def anneal(
                 more, steady = yield from decorrelate(move, history[-1], level, sweeps, limit)
                 history.append(more[-1])
             worth = 1 / max(slow * kinship * _memory(particles, history[-1]), 1 / size)
-            return Annealed(stages, history, arrived and (steady or target.spent < limit), worth)
+            arrived &= steady or target.spent < limit
+            return Annealed(stages, history, arrived, worth, founders)
         kinship *= _memory(particles, history[-1])
         particles, log_weight = history[-1], np.zeros(size)
         stages.append(particles)

@@ -54,4 +54,10 @@ def leap(
     # There are as many particles as the weights are worth, and the others are their history.
     count = int(np.clip(effective_size(weight), 4, size))
     groups = rng.permutation(chosen)[: size // count * count].reshape(-1, count)
-    return Annealed(batches[1:], [points.take(group) for group in groups], level == 0, count)
+    return Annealed(
+        batches[1:],
+        [points.take(group) for group in groups],
+        level == 0,
+        count,
+        effective_size(weight),
+    )

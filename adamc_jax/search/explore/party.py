@@ -42,6 +42,8 @@ class Party(NamedTuple):
     arrived: bool
     worth: float
     """How many independent points the particles stand for."""
+    founders: float
+    """The fewest that any level left."""
     strength: int
     """How many explorers had a chance to find any one region."""
 
@@ -81,7 +83,7 @@ def explore(
         levels = leap(target, start, log_weight, design, scouts, 2 * share, rng)
     else:
         levels = anneal(move, start, log_weight, count, share)
-    stages, history, arrived, worth = yield from levels
+    stages, history, arrived, worth, founders = yield from levels
 
     settled = join(history[len(history) // 3 :][-SNAPSHOTS:])
     tops = start.take(slice(0))
@@ -97,7 +99,9 @@ def explore(
     high = np.sum(tops.score >= settled.score.min())
     strength = (scouts if leaps else history[-1].size // KINSHIP) + int(high)
     visited = join([start, *stages, settled])
-    return Party(history[-1], settled, tops, design, visited, move, arrived, worth, strength)
+    return Party(
+        history[-1], settled, tops, design, visited, move, arrived, worth, founders, strength
+    )
 
 
 def _descents(

@@ -59,6 +59,8 @@ def scout(
         target.log_units = np.where(seen, log_sum(target.log_sizes(answer) + log_weight, 1), 0)
     points = target.points(z, answer)
     live = points.score > -np.inf
+    if target.event:
+        target.plain_hits = max(target.plain_hits, np.mean(points.score[:count] >= 0))
     if first and target.dim > LARGEST_PLAIN and live[:count].mean() < SELDOM and live.any():
         target.edged |= bool(points.score[live].std() < MILD)
     return points, log_weight

@@ -6,8 +6,8 @@ from ..warped import Warped
 from ..weighted import log_normal
 from .base import Ground, Kind
 
-RARE = 20.0
-"""The mean square of the weights beyond which a lap might miss the mass, and look flawless."""
+FEWEST_HITS = 16
+"""In effective points. A lap that expects fewer might miss the mass, and look flawless."""
 
 
 class Nominal(Kind):
@@ -19,4 +19,4 @@ class Nominal(Kind):
     def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         sample = ground.sample
         ratio = np.exp(np.minimum(sample.log_density - log_normal(sample.points.z), 50))
-        return not sample.weight @ ratio < RARE
+        return not sample.weight @ ratio < ground.batch / FEWEST_HITS
