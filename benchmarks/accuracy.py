@@ -38,12 +38,8 @@ def theirs(peer, case, seeds, budget):
     while len(runs) < seeds and time.perf_counter() - start < PEER_SECONDS:
         runs.append(peers.attempt(peer, case, len(runs), budget))
     value, stderr, _ = np.array(runs).T
-    miss = np.abs(value - case.truth)
-    if len(runs) < 5:
-        # So few seeds say little, so a peer's own error bar stands wherever it looks right.
-        miss = np.where(miss < 3 * stderr, stderr, miss)
     return {
-        "error": np.sqrt(np.mean(miss**2)) / abs(case.truth),
+        "error": peers.rms_error(case, runs),
         "covered": np.mean(np.abs(value - case.truth) <= 1.96 * stderr),
         "seconds": (time.perf_counter() - start) / len(runs),
     }

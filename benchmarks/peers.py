@@ -54,8 +54,10 @@ def _from_unit(marginals, unit):
 
 
 def _parameters(dist):
-    """The OpenTURNS name and parameters of one of the reliability suite's marginals."""
+    """The OpenTURNS name and parameters of one of the suites' marginals."""
     name = dist.dist.name
+    if name == "lomax":
+        return "Pareto", (1.0, dist.args[0], -1.0)
     if name == "lognorm":
         return "LogNormal", (math.log(dist.kwds["scale"]), dist.args[0])
     loc, scale = (*dist.args, *(0.0, 1.0)[len(dist.args) :])
@@ -71,18 +73,22 @@ def _openturns(case, seed, configure):
 
     ot.RandomGenerator.SetSeed(seed)
     ot.Log.Show(ot.Log.NONE)
-    calls = 0
+    calls, batched = 0, case.batched()
 
     def model(sample):
         nonlocal calls
         calls += len(sample)
         if calls > 20 * case.budget:
             raise RuntimeError("far over budget")
-        return case.function(np, np.asarray(sample).T)[:, None]
+        return np.asarray(batched(np.asarray(sample)))[:, None]
 
-    marginals = [getattr(ot, name)(*values) for name, values in map(_parameters, case.inputs)]
-    function = ot.PythonFunction(len(marginals), 1, func_sample=model)
-    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.JointDistribution(marginals)))
+    if isinstance(case.inputs, list):
+        marginals = [getattr(ot, name)(*values) for name, values in map(_parameters, case.inputs)]
+        inputs = ot.JointDistribution(marginals)
+    else:
+        inputs = ot.Normal(case.inputs.dim)
+    function = ot.PythonFunction(inputs.getDimension(), 1, func_sample=model)
+    output = ot.CompositeRandomVector(function, ot.RandomVector(inputs))
     algorithm = configure(ot, ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0))
     algorithm.setMaximumCoefficientOfVariation(0.0)
     algorithm.run()
@@ -115,6 +121,13 @@ def cross_entropy(case, seed, budget):
     return _openturns(case, seed, lambda ot, event: _in_blocks(sampler(ot, event), budget / levels))
 
 
+def plain(case, seed, budget):
+    """Independent standard normal inputs, for the expectations that OpenTURNS has no method for."""
+    rng, batched = np.random.default_rng(seed), case.batched()
+    values = [batched(rng.standard_normal((1000, case.inputs.dim))) for _ in range(budget // 1000)]
+    return np.mean(values), np.std(values) / math.sqrt(budget), budget
+
+
 def attempt(peer, case, seed, budget):
     """A run that raises counts as an estimate of zero."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -123,6 +136,15 @@ def attempt(peer, case, seed, budget):
             return peer(case, seed, budget)
         except (RuntimeError, TypeError, ValueError, ZeroDivisionError):
             return 0.0, math.nan, budget
+
+
+def rms_error(case, runs):
+    value, stderr, _ = np.array(runs).T
+    miss = np.abs(value - case.truth)
+    if len(runs) < 5:
+        # So few seeds say little, so a peer's own error bar stands wherever it looks right.
+        miss = np.where(miss < 3 * stderr, stderr, miss)
+    return np.sqrt(np.mean(miss**2)) / abs(case.truth)
 
 
 PEERS = {

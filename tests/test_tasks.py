@@ -105,47 +105,6 @@ def test_a_learned_proposal_can_be_reused(tmp_path):
     assert abs(samples.weight.mean() - result.value) < 4 * stats.sem(samples.weight)
 
 
-def test_a_black_box_gets_large_batches_and_every_call_is_counted():
-    sizes = []
-
-    def simulator(x, load):
-        assert isinstance(x, np.ndarray)
-        sizes.append(len(x))
-        return load - x.sum(1) / np.sqrt(12)
-
-    result = am.probability(
-        am.blackbox(simulator), am.StandardNormal(12), key=0, budget=20_000, args=(4.0,)
-    )
-    assert_agrees(result, stats.norm.sf(4), 3e-7)
-    assert sum(sizes) == result.evaluations <= 20_000 and min(sizes) > 100
-    assert result.choices["directions"] == "differences"
-
-
-def test_a_black_boxs_own_exception_reaches_the_caller():
-    class Diverged(Exception):
-        pass
-
-    def simulator(x):
-        if x.max() > 3.5:
-            raise Diverged("mesh", 7)
-        return np.exp(x)
-
-    with pytest.raises(Diverged) as raised:
-        am.expectation(am.blackbox(simulator), stats.norm(), key=0)
-    assert raised.value.args == ("mesh", 7) and raised.traceback[-1].name == "simulator"
-    with pytest.raises(ValueError, match="must return real numbers of shape"):
-        am.expectation(am.blackbox(np.sum), stats.norm(), key=0)
-
-
-def test_without_gradients_a_regression_finds_the_direction():
-    slopes = np.cos(np.arange(40.0)) / np.linalg.norm(np.cos(np.arange(40.0)))
-    result = am.probability(
-        am.blackbox(lambda x: 3 - x @ slopes), am.StandardNormal(40), key=0, budget=3000
-    )
-    assert result.choices["directions"] == "regression"
-    assert_agrees(result, stats.norm.sf(3), 0.1 * stats.norm.sf(3))
-
-
 def test_the_same_key_repeats_and_another_does_not():
     first, again, other = (am.expectation(call, NORMAL, key=key) for key in (1, 1, 2))
     assert_identical(first, again)

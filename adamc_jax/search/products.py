@@ -55,7 +55,7 @@ class Tilts(Proposal):
         logs = linear @ rounded
         if self.is_scaled:
             logs += quadratic @ (rounded * rounded)
-        logs += np.float32(self.log_constants + np.log(self.shares))[:, None]
+        logs += (self.log_constants + np.log(self.shares)).astype(np.float32)[:, None]
         return logs
 
     def component_logs(self, z: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""First passages, series systems, networks and options, in up to 1,501 dimensions.
+"""First passages, series systems, networks and options, in up to 10,000 dimensions.
 
 The models follow the literature named beside each, with many parameters of our own. Each truth is
 for the model as coded here, and was computed without this library by the method given.
@@ -213,4 +213,12 @@ CASES = [
     case("orthant-50", lambda xp, z: xp.max(z, axis=0), 50, 2.0**-50),
     case("down-and-in-250", down_and_in, 250, 4.420991588e-3, task="expectation"),
     case("heston-128", heston, 128, 6.81216, 9e-5, task="expectation"),
+    Case(
+        "one-of-10000",
+        "probability",
+        lambda xp, z: 4 - z[0],
+        am.StandardNormal(10**4),
+        stats.norm.sf(4),
+        10**4,
+    ),
 ]

@@ -9,7 +9,7 @@ from adamc_jax.search.atlas import Atlas
 from adamc_jax.search.fit.clusters import Clusters
 from adamc_jax.search.kinds import Ground
 from adamc_jax.search.sample import Sample
-from adamc_jax.search.target import Points, Target
+from adamc_jax.search.target import Points, Target, answered
 from adamc_jax.search.warped import Axes
 
 
@@ -27,13 +27,7 @@ def answer_of(function, z, gradients=True, sign=1):
 
 def served(asking, function, of):
     """What a generator returns once all its questions are answered."""
-    try:
-        question = next(asking)
-        while True:
-            told = answer_of(function, question.points, of.gradients, -1 if of.event else 1)
-            question = asking.send(told)
-    except StopIteration as end:
-        return end.value
+    return answered(asking, lambda z: answer_of(function, z, of.gradients, -1 if of.event else 1))
 
 
 def exact_sample(z, log_density):

@@ -147,7 +147,8 @@ def _suspects(process: Process, rng: np.random.Generator) -> tuple[Floats, bool]
 
 def _most_telling(process: Process, z: Floats, count: int) -> Floats:
     """Each is the most doubtful point, given that those before it will be known."""
-    distance, covariance, chosen = np.abs(process.at(z)[0]), process.covariance(z), []
+    distance, covariance = np.abs(process.at(z)[0]), process.covariance(z)
+    chosen: list[int] = []
     noise = process.variance * process.kernel.noise
     for _ in range(count):
         doubt = np.sqrt(np.maximum(np.diagonal(covariance), 0))

@@ -1,0 +1,108 @@
+"""Descents, the fits for series systems, and the surrogate."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from adamc_jax.search.explore.descend import descend
+from adamc_jax.search.fit.shares import lower_variance
+from adamc_jax.search.fit.steps import place_edges
+from adamc_jax.search.fit.tilts import fit_tilts
+from adamc_jax.search.products import Tilts
+from adamc_jax.search.surrogate.learn import learn_surrogate
+from adamc_jax.search.surrogate.process import Kernel, Process, fit_kernel
+from adamc_jax.search.surrogate.scale import best_scale
+from adamc_jax.search.weighted import log_normal
+
+from .helpers import exact_sample, served, target
+
+
+def design_points(margin, dim, rng):
+    event = target(dim, "event")
+    starts = served(event.evaluate(2 * rng.standard_normal((dim, 64))), margin, event)
+    found = served(descend(event, starts, 10**5, 1, rng), margin, event)
+    return found.take(found.faces > 0)
+
+
+def test_descents_find_each_corner_and_its_mass(rng):
+    cuts = lambda z: np.minimum(z[:3].max(0), z[3:].max(0)) + 2
+    found = design_points(cuts, 5, rng)
+    order = np.argsort(found.faces)
+    np.testing.assert_allclose(found.z.T[order], [[0, 0, 0, -2, -2], [-2, -2, -2, 0, 0]], atol=0.01)
+    np.testing.assert_allclose(found.log_mass[order], stats.norm.logsf(2) * np.array([2, 3]), 0.01)
+
+
+def test_a_curved_edge_has_no_false_corners(rng):
+    found = design_points(lambda z: 3 - z[0] * z[1], 2, rng)
+    np.testing.assert_allclose(np.sort(found.z[0]), [-(3**0.5), 3**0.5], atol=0.15)
+
+
+def any_beyond(rng, dim, count, chances=None):
+    """Points of which one input is above 3, with the margin's gradients, and that input."""
+    z, which = rng.standard_normal((dim, count)), rng.choice(dim, count, p=chances)
+    z[which, np.arange(count)] = stats.truncnorm(3, np.inf).rvs(count, rng)
+    log_density = log_normal(z) - stats.norm.logsf(3)
+    log_density += np.log(1 / dim if chances is None else chances[which])
+    sample = exact_sample(z, log_density)
+    return sample._replace(points=sample.points._replace(slope=np.eye(dim)[:, which]))
+
+
+def test_shifts_follow_the_gradients(rng):
+    tilts = fit_tilts(any_beyond(rng, 40, 1000), True, 4, 256, rng)
+    assert len(set(tilts.mean.argmax(1))) == 40 and np.all(np.abs(tilts.mean.max(1) - 3.3) < 0.5)
+
+
+def test_shares_move_to_the_least_variance(rng):
+    chances = np.array([0.7, 0.2, 0.1])
+    sample, tilts = any_beyond(rng, 3, 4000, chances), Tilts.at(np.ones(3), 3.3 * np.eye(3))
+    shares = lower_variance(tilts.shares, tilts.component_logs(sample.points.z), sample)
+    np.testing.assert_allclose(shares, chances, atol=0.04)
+
+
+def test_an_edge_goes_where_the_inputs_have_theirs(rng):
+    z = stats.truncnorm(0.7, np.inf).rvs((20, 500), rng)
+    edges = place_edges(z, np.full((1, 500), 1 / 500), 500, 4)
+    assert 0.6 < edges[0] <= z.min()
+
+
+def wavy(z):
+    return np.sin(z[0]) + 0.3 * z[1]
+
+
+def test_the_processs_gradients_are_those_of_its_values(rng):
+    z, new, kernel = rng.standard_normal((3, 40)), rng.standard_normal(3), Kernel.typical(3)
+    process = Process(kernel, z, wavy(z))
+    bound = lambda x: process.lower_bound(x[:, None], 2.0, True)
+    differences = optimize.approx_fprime(new, lambda x: bound(x)[0][0], 1e-5)
+    np.testing.assert_allclose(bound(new)[1][:, 0], differences, atol=1e-3)
+    surprise = lambda logs: Process(Kernel(logs), z, wavy(z)).surprise()[0]
+    differences = optimize.approx_fprime(kernel.logs, surprise, 1e-5)
+    np.testing.assert_allclose(process.surprise()[1], differences, atol=1e-2)
+
+
+def test_the_process_learns_which_inputs_matter(rng):
+    z, new = rng.standard_normal((6, 100)), rng.standard_normal((6, 500))
+    mean, deviation = Process(fit_kernel(Kernel.typical(6), z, wavy(z)), z, wavy(z)).at(new)
+    assert np.std(mean - wavy(new)) < 0.05 and np.mean(abs(mean - wavy(new)) < 3 * deviation) > 0.9
+
+
+def test_a_margin_of_many_decades_is_modelled_in_logs(rng):
+    z = rng.standard_normal((2, 80))
+    margins = 100 - np.exp(2 * z[0])
+    scaled = best_scale(Kernel.typical(2), z, margins)(margins)
+    assert np.corrcoef(scaled, z[0])[0, 1] < -0.9 and np.all(np.sign(scaled) == np.sign(margins))
+
+
+def test_a_surrogate_settles_on_both_branches_within_its_allowance(rng):
+    event, margin = target(2, "event", gradients=False), lambda z: 16 - z[0] ** 2
+    model = served(learn_surrogate(event, 400, False, None, rng), margin, event)
+    assert event.spent <= 400 and model.can_vouch(np.log(6e-5))
+    assert np.abs(model.suspects[0]).min() == pytest.approx(4, abs=0.05)
+    assert 0.05 < np.mean(model.suspects[0] > 0) < 0.95
+
+
+def test_a_flat_margin_has_no_surrogate(rng):
+    event = target(2, "event", gradients=False)
+    assert (
+        served(learn_surrogate(event, 400, False, None, rng), lambda z: 1 + 0 * z[0], event) is None
+    )

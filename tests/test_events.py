@@ -1,0 +1,83 @@
+"""Rare events in many dimensions, and what a result says of how they happen."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import adamc_jax as am
+from benchmarks.suites import events
+
+from .helpers import NORMAL, assert_agrees, assert_identical, doubtful
+
+CASES = {case.name: case for case in events.CASES}
+
+
+@doubtful
+@pytest.mark.parametrize(
+    ("name", "error", "kind"),
+    [("ar1-100", 0.04, "tilted"), ("dodecahedron-latent", 0.01, "stepped")],
+)
+def test_a_series_system_keeps_its_light_parts(name, error, kind, tmp_path):
+    case = CASES[name]
+    result = case.solve(0)
+    assert_agrees(result, case.truth, error * case.truth)
+    assert result.choices["proposal"] == kind
+    result.save(tmp_path / "event.npz")
+    again = case.solve(1, theta0=am.load(tmp_path / "event.npz"), adapt=0)
+    assert_agrees(again, case.truth, error * case.truth)
+
+
+def test_one_input_is_found_among_thousands():
+    result = am.probability(lambda x: 4 - x[7], am.StandardNormal(2000), key=0, budget=10**4)
+    assert_agrees(result, stats.norm.sf(4), 0.02 * stats.norm.sf(4))
+    assert result.design_points.x[0, 7] == pytest.approx(4, abs=0.01)
+
+
+@doubtful
+def test_a_margin_that_is_noise_gets_plain_sampling():
+    noise = lambda x: (1e3 * x.sum()) % 1 - 0.01
+    result = am.probability(noise, am.StandardNormal(100), key=0, budget=2**15)
+    plain_error = np.sqrt(0.01 / 2**15)
+    assert result.choices["proposal"] == "nominal" and abs(result.value - 0.01) < 8 * plain_error
+
+
+def test_a_network_of_yes_or_no_links_is_told_how_to_grade_them():
+    connected = events.network(events.DODECAHEDRON, 0, 5)
+    with pytest.warns(am.ReliabilityWarning) as caught:
+        am.probability(lambda x: connected(x) - 0.5, [stats.bernoulli(0.99)] * 30, key=0)
+    assert "continuous strength" in str(caught[-1].message)
+
+
+def two_ways(x):
+    return jnp.minimum(16 - x[0], x[2] - jnp.exp(-0.5 * 3.2))
+
+
+def solve_two_ways(key=0):
+    return am.probability(two_ways, [stats.norm(10, 2), 7.0, stats.lognorm(0.5)], key=key)
+
+
+def test_design_points_are_in_the_users_units_with_their_shares(tmp_path):
+    result, chances = solve_two_ways(), stats.norm.sf([3, 3.2])
+    x, share, beta = result.design_points
+    np.testing.assert_allclose(x, [[16, 7, 1], [10, 7, np.exp(-1.6)]], rtol=0.01)
+    np.testing.assert_allclose(beta, [3, 3.2], atol=0.01)
+    np.testing.assert_allclose(share, chances / chances.sum(), atol=0.03)
+    truth = stats.norm.isf(1 - np.prod(1 - chances))
+    assert result.reliability_index == pytest.approx(truth, abs=0.003)
+    assert "at beta 3.00: x[0] 16" in result.summary() and "reliability index" in result.summary()
+    result.save(tmp_path / "event.npz")
+    assert_identical(am.load(tmp_path / "event.npz").design_points, result.design_points)
+
+
+def test_design_points_are_padded_inside_jit():
+    report = lambda result: (result.design_points, result.reliability_index)
+    (x, share, _), index = jax.jit(lambda key: report(solve_two_ways(key)))(0)
+    assert x.shape == (16, 3) and np.count_nonzero(share) == 2
+    assert x[0, 0] == pytest.approx(16, rel=0.01) and index == pytest.approx(2.872, abs=0.005)
+
+
+def test_other_tasks_have_no_design_points():
+    result = am.expectation(jnp.square, NORMAL, key=0)
+    assert result.design_points is result.reliability_index is None
