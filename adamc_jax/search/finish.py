@@ -42,13 +42,6 @@ class Entry(NamedTuple):
     components: int = 1
     """Leaving the wider copies aside."""
 
-    @property
-    def intricacy(self) -> int:
-        """0 for a Gaussian, 1 if it has warps, and 2 if it also has bends or several parts."""
-        parts = self.proposal.components if isinstance(self.proposal, Warped) else ()
-        bent = any(component.bends for component in parts)
-        return self.kind.learns + (bent or self.components > 1)
-
 
 def finish(kind: Kind, proposal: Proposal, ground: Ground) -> Entry:
     sample, components = ground.sample, len(proposal.shares)

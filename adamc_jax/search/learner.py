@@ -7,7 +7,7 @@ import numpy as np
 
 from ..families.warped_mixture import WarpedMixture
 from .atlas import Atlas, shares_of
-from .effort import Effort, differenced
+from .effort import LARGEST_PLAIN, Effort, differenced
 from .explore.modes import Mode
 from .explore.party import Party
 from .explore.redraw import Redraw, swap
@@ -171,7 +171,9 @@ class Learner:
         batch = bridge(target, drawn, self._settled, log_q, min(self._worth, count))
 
         divergences = dict(zip(self.fits, map(batch.divergence, each), strict=False))
-        self.roster.record(divergences)
+        tailed = target.edged and target.dim > LARGEST_PLAIN
+        variances = dict(zip(self.fits, map(batch.variance, each), strict=False)) if tailed else {}
+        self.roster.record(divergences, variances)
         self.fits = {
             kind: self.fits[kind] for kind in sorted(divergences, key=divergences.__getitem__)
         }

@@ -20,25 +20,14 @@ from .weighted import TINY, Floats, log_normal
 
 PIECES = (8, 32)
 """A lap is cut into this many small nets, whose gain over independent points shows the rate."""
-HORIZON = 12.0
-"""The log of the longest run to which that rate is extrapolated."""
 OPTIMISM = 3.0
 """One lap's error in the log variance. A kind with few laps has the benefit of that doubt."""
-OUTCLASSED, OUTCLASSED_AT_AN_EDGE = 3.0, 10.0
-"""A warped kind with this many times the least variance does not start. An event's edge along an
-axis can make up for more."""
-EARNED = 0.75
-"""A more intricate kind starts only with less than this share of a plainer one's variance."""
+OUTCLASSED = 3.0
+"""A learning kind with this many times the least variance does not start."""
 ROUNDING = np.finfo(float).eps ** 2
 """The variance of weights that are exactly constant."""
 ROUGH = 0.05
 """Predicted variances below this cannot be told apart."""
-SMOOTH_BONUS = 1.0
-"""In nats. Where the weights have no corners, a good rate goes on improving after a lap has ended.
-The bonus builds up between these rates."""
-GOOD_RATES = (-0.7, -0.5)
-LUCKY_LAP = 1.5
-"""A lap may meet this many times less variance than was predicted, before it is doubted."""
 
 
 class Lap(NamedTuple):
@@ -52,7 +41,7 @@ def race(
     target: Target, entries: Sequence[Entry], brief: Brief, laps: int, rng: np.random.Generator
 ) -> Asking[tuple[Entry, Floats]]:
     """The winner after at most `laps`, and its control variates' coefficients."""
-    entries = starters(entries, target.event)
+    entries = starters(entries)
     runs: list[list[Lap]] = [[] for _ in entries]
 
     def standing(index: int, optimism: float) -> float:
@@ -74,19 +63,10 @@ def race(
     return entries[index], coefficients / max(len(runs[index]), 1)
 
 
-def starters(entries: Sequence[Entry], event: bool) -> list[Entry]:
+def starters(entries: Sequence[Entry]) -> list[Entry]:
     """Those that could win, in the order in which to try them."""
-    limit = (min(e.variance for e in entries) + ROUGH) * (
-        OUTCLASSED_AT_AN_EDGE if event else OUTCLASSED
-    )
-
-    def starts(entry: Entry) -> bool:
-        plainer = [e.variance for e in entries if e.intricacy < entry.intricacy]
-        return not entry.kind.learns or entry.variance <= min(
-            [limit, *(EARNED * v for v in plainer)]
-        )
-
-    fit = [entry for entry in entries if starts(entry)] or list(entries)
+    limit = OUTCLASSED * (min(entry.variance for entry in entries) + ROUGH)
+    fit = [e for e in entries if not e.kind.learns or e.variance <= limit] or list(entries)
     return sorted(fit, key=lambda entry: (entry.kind.learns, entry.variance))
 
 
@@ -105,10 +85,7 @@ def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -
     w, coefficients = _controlled(w, answer.controls * np.exp(log_ratio))
     log_variance = math.log(np.sum(w**2) / w.shape[1] + ROUNDING)
     if brief.sobol:
-        log_variance += log_gain(w, brief.length, smooth=not entry.kind.learns)
-    # The search's points may know of heavy weights that this lap did not meet.
-    met = np.mean((size[live] / unit[live] - 1) ** 2, 1).sum()
-    log_variance += 2 * math.log(max((entry.variance + ROUGH) / (LUCKY_LAP * met + ROUGH), 1))
+        log_variance += log_gain(w, brief.length)
     return Lap(log_variance, coefficients * unit * np.exp(peak))
 
 
@@ -122,7 +99,7 @@ def _controlled(w: Floats, terms: Floats) -> tuple[Floats, Floats]:
     return w - coefficients @ terms, coefficients
 
 
-def log_gain(w: Floats, length: int, smooth: bool) -> float:
+def log_gain(w: Floats, length: int) -> float:
     """The log of the variance of `length` Sobol points over that of independent ones.
 
     It is extrapolated from one net of centred weights, (outputs, points).
@@ -135,5 +112,4 @@ def log_gain(w: Floats, length: int, smooth: bool) -> float:
         netted = np.sum(means**2) * piece / (count // piece - 1) + ROUNDING
         # No net does better than the inverse square of its size.
         rate += max(math.log(netted / independent) / math.log(piece), -2) / len(PIECES)
-    gain = min(rate, 0) * min(math.log(length), HORIZON)
-    return gain - smooth * float(np.interp(rate, GOOD_RATES, (SMOOTH_BONUS, 0)))
+    return min(rate, 0) * math.log(length)

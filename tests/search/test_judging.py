@@ -55,15 +55,21 @@ def test_witnesses_measure_what_a_proposal_misses(rng):
 def test_the_race_tells_smooth_weights_from_rough_ones(rng):
     u = sobol_uniforms(2, 4096, rng)
     smooth, rough = (w - w.mean() for w in (np.exp(u.sum(0)), rng.standard_normal(4096)))
-    assert log_gain(smooth[None], 2**14, False) < -8 and log_gain(rough[None], 2**14, False) > -3
+    assert log_gain(smooth[None], 2**14) < -8 and log_gain(rough[None], 2**14) > -3
 
 
 def test_a_kind_that_falls_behind_rests_and_is_tried_again():
     roster = Roster(["leader", "rival", "poor"])
-    roster.record({"leader": 1.0, "rival": 1.1, "poor": 3.0})
+    roster.record({"leader": 1.0, "rival": 1.1, "poor": 3.0}, {})
     assert roster.line_up(1) == ["leader", "rival"] and not roster.contends("poor")
-    roster.record({"leader": 1.0, "rival": 1.1})
+    roster.record({"leader": 1.0, "rival": 1.1}, {})
     assert "poor" not in roster.line_up(2) and "poor" in roster.line_up(3)
+
+
+def test_a_heavy_tail_keeps_the_leader_out_of_the_race():
+    roster = Roster(["leader", "rival"])
+    roster.record({"leader": 1.2, "rival": 1.6}, {"leader": 30.0, "rival": 7.0})
+    assert roster.contends("rival") and not roster.contends("leader")
 
 
 def test_every_size_grows_with_the_budget():
