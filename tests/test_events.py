@@ -50,6 +50,12 @@ def test_a_network_of_yes_or_no_links_is_told_how_to_grade_them():
     assert "continuous strength" in str(caught[-1].message)
 
 
+@pytest.mark.parametrize("family", ["tilted", "stepped"])
+def test_a_kind_that_cannot_apply_is_refused(family):
+    with pytest.raises(ValueError, match=f"family='{family}' needs over 10 inputs"):
+        am.probability(lambda x: 3 - x[0], NORMAL, key=0, family=family)
+
+
 def two_ways(x):
     return jnp.minimum(16 - x[0], x[2] - jnp.exp(-0.5 * 3.2))
 

@@ -1,4 +1,4 @@
-"""What the search's points say about the proposal and the inputs."""
+"""What the search's points say about the inputs, and about how an event happens."""
 
 import math
 from typing import Any
@@ -7,9 +7,7 @@ import numpy as np
 
 from ..inputs.spaces import StandardSpace
 from .explore.descend import DesignPoints
-from .proposal import Proposal
-from .sample import Sample, shares_above
-from .target import Points, Target
+from .sample import Sample
 from .weighted import TINY, Floats, log_normal
 
 ENRICHED = 2.0
@@ -19,18 +17,6 @@ nominal density there."""
 
 REPORTED = 16
 """Design points. A first passage has one for each time step."""
-
-
-def mass_by_weight(
-    target: Target, witnesses: Points, proposal: Proposal, log_mass: float
-) -> Floats:
-    """The check from the other side: the share of the mass with weights over 1, 2, 4, ... means.
-
-    An estimate from n draws misses the mass where the weight is over about n times its mean, and
-    its draws cannot show that. Particles that follow the target can, if the fit has not seen them.
-    """
-    excess = target.log_density(witnesses) - log_mass - proposal.defended_log_density(witnesses.z)
-    return shares_above(excess, np.full(witnesses.size, 1 / witnesses.size))
 
 
 def findings(space: StandardSpace, sample: Sample | None, event: bool) -> dict[str, Any]:

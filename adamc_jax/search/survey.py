@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..engine.questions import Outcome
-from ..results.diagnostics import LARGEST_MISS, UNSEEN, WEIGHT_OCTAVES, share_unseen
+from ..results.diagnostics import LARGEST_MISS
 from . import packing
 from .atlas import Atlas
+from .audit import CROWD, Audit
 from .brief import Brief
 from .explore.party import Party, explore
-from .findings import findings, leading_design_points, mass_by_weight
+from .findings import findings, leading_design_points
 from .finish import Entry, finish
 from .kinds import KINDS, NAMES, Kind
 from .learner import FAR, Learner
@@ -20,7 +21,6 @@ from .proposal import Proposal
 from .race import race
 from .target import Asking, Points, Target
 from .warped import Warped
-from .weighted import TINY, log_normal
 
 EXPLORING, MEASURING, REFINING, CHECKING = 0.3, 0.2, 0.6, 0.5
 """The most that each step aims to spend, as a share of what the search has left."""
@@ -28,12 +28,8 @@ LAPS = 5
 """Enough to try three kinds and then the two best again."""
 GATHERED = (3, 12)
 """The batches for the last fit: at least, and at most however many the plan has left over."""
-CROWD = 8
-"""Explorers for each known region. A like region then escapes them all once in 3,000 times."""
 SURPRISE = 0.3
 """In nats. A rise in the divergence that shows a new region, and not noise."""
-RAREST = 3
-"""The check allows for regions that are this many times lighter than the average known one."""
 ALARMING = math.log(400)
 """A new peak that stands this far above the proposal calls for a repair. The guide's draws will
 find a lower one by themselves."""
@@ -51,6 +47,7 @@ class Survey:
         self.kinds = [kind for kind in every if brief.wanted in (None, kind.name)]
         teachers = [kind for kind in self.kinds if kind.learns] or [k for k in every if k.learns]
         self.learner = Learner(self.target, brief.effort, brief.room, teachers, self.atlas, rng)
+        self.audit = Audit(self.learner, brief.replicates * brief.length)
         self.winner = Entry(every[0], Warped.nominal(brief.room.dim, brief.room.lead), math.inf)
         self.coefficients = np.zeros((brief.outputs, brief.controls))
         self.witnesses: Points | None = None
@@ -78,7 +75,7 @@ class Survey:
             yield from self._chart(party)
         kept = LAPS * self.effort.batch + self._party_cost
         yield from self.learner.refine(int(REFINING * max(target.left - kept, target.left / 3)))
-        self.unchecked |= party.strength < CROWD * self._regions()[0]
+        self.unchecked |= party.strength < CROWD * self.audit.regions()[0]
 
     def check(self) -> Asking[Party | None]:
         """A fresh party, if it finds mass that the fit misses and there is enough left to mend it.
@@ -86,7 +83,7 @@ class Survey:
         Parties go out until they have been strong enough to find one more region like the others.
         """
         target, learner, strength = self.target, self.learner, 0
-        regions, rarest = self._regions()
+        regions, rarest = self.audit.regions()
         known = self.atlas.covering(learner.leader, learner.log_mass, self.brief.room.components)
         while not self.unfinished and target.left >= self._party_cost // 2 + self.effort.batch:
             self._explorers = max(
@@ -99,13 +96,14 @@ class Survey:
             strength += party.strength
             yield from self._chart(party)
             peaks = self.atlas.uncovered(known, learner.log_mass, ALARMING, charted)
-            party, missed = yield from self._cross_examine(party, known)
+            allowance = min(self._party_cost // 3, target.left // 4)
+            party, missed = yield from self.audit.cross_examine(party, known, allowance)
             self.witnesses, self.unchecked = party.settled, strength < CROWD * regions
             lost = self.atlas.neglected(known, learner.log_mass, ALARMING, descended)
-            self._outdone = self._nominal_beats(known, party.settled)
+            self._outdone = not self.brief.wanted and self.audit.nominal_beats(known, party.settled)
             if self._outdone or (target.edged and learner.divergence > 3 * FAR):
                 break
-            news = missed or peaks or np.exp(lost.log_mass).sum() > self._noise / 2
+            news = missed or peaks or np.exp(lost.log_mass).sum() > self.audit.noise / 2
             if news and target.left >= GATHERED[0] * self.effort.batch:
                 self.unchecked |= bool(peaks or missed > LARGEST_MISS)
                 return party
@@ -151,15 +149,9 @@ class Survey:
                 self.winner = min(self._entries(), key=lambda entry: entry.variance)
 
     def outcome(self) -> Outcome:
-        brief, proposal, table = self.brief, self.winner.proposal, np.zeros(WEIGHT_OCTAVES)
+        brief, proposal = self.brief, self.winner.proposal
         sample = self.learner.ground.sample if self.learner.rounds else None
-        if sample and self.witnesses:
-            table = np.maximum.reduce([
-                mass_by_weight(self.target, self.witnesses, proposal, sample.log_mass),
-                sample.mass_by_weight(proposal.defended_log_density(sample.points.z)),
-                self.atlas.mass_by_weight(proposal, sample.log_mass),
-            ])  # fmt: skip
-        figures: dict[str, Any] = {"mass_by_weight": table}
+        figures: dict[str, Any] = {"mass_by_weight": self.audit.table(self.witnesses, proposal)}
         figures |= findings(brief.space, sample, self.target.event)
         landmarks = None
         if self.target.event:
@@ -170,7 +162,7 @@ class Survey:
             "components": np.array(self.winner.components, np.int32),
             "unfinished": np.array(self.unfinished),
             "stepped": np.array(self.target.stepped),
-            "unchecked": np.array(self.unchecked or self._is_inbred),
+            "unchecked": np.array(self.unchecked or self.audit.is_inbred(self._founders)),
             **{name: np.array(value, brief.dtype) for name, value in figures.items()},
         }
         theta = packing.pack(proposal, brief.room, brief.dtype)
@@ -190,54 +182,6 @@ class Survey:
         allowance = int(MEASURING * self.target.left)
         yield from self.atlas.chart(self.target, party, learner.leader, learner.log_mass, allowance)
         learner.add_modes(self.atlas.uncovered(learner.leader, learner.log_mass, first=charted))
-
-    def _missed(self, witnesses: Points, proposal: Proposal) -> float:
-        """What is news to the fit. Less than a fair estimate's error is not worth mending."""
-        samples, sample = self.brief.replicates * self.brief.length, self.learner.ground.sample
-        table = mass_by_weight(self.target, witnesses, proposal, sample.log_mass)
-        missed = share_unseen(table, samples)
-        if self.target.edged:
-            own = sample.mass_by_weight(proposal.defended_log_density(sample.points.z))
-            missed -= 2 * share_unseen(own, samples)
-        return missed if missed > self._noise else 0.0
-
-    @property
-    def _is_inbred(self) -> bool:
-        """Whether so few particles got past one of a margin's steps that a region could be lost."""
-        return self.target.stepped and 0 < self._founders < CROWD
-
-    @property
-    def _noise(self) -> float:
-        """The relative error of a fair estimate, or at an edge of one like the leader's."""
-        variance = math.expm1(2 * min(self.learner.divergence, FAR + 1)) if self.target.edged else 0
-        return math.sqrt(max(variance, 1) / (self.brief.replicates * self.brief.length))
-
-    def _nominal_beats(self, proposal: Proposal, witnesses: Points) -> bool:
-        """A fit to noise looks fair on its own points, and a lap is too short to expose it."""
-        if self.kinds[0].learns:
-            return False
-        target, nominal = self.target, log_normal(witnesses.z)
-        # In nats, as a divergence. Such a fit can also be far out about the mass.
-        cost = np.median(target.log_density(witnesses) - nominal) - self.learner.log_mass
-        cost = min(cost, -np.log(target.plain_hits))
-        usable = FAR < cost < math.log(self.brief.replicates * self.brief.length / UNSEEN)
-        behind = np.median(nominal - proposal.log_density(witnesses.z)) > 0
-        return bool(usable and (behind or self.learner.divergence > cost))
-
-    def _cross_examine(self, party: Party, proposal: Proposal) -> Asking[tuple[Party, float]]:
-        """Particles that lag behind their level look like missed mass, until they catch up."""
-        limit = self.target.spent + min(self._party_cost // 3, self.target.left // 4)
-        missed = self._missed(party.settled, proposal)
-        while missed > LARGEST_MISS and self.target.spent + party.sweep_cost <= limit:
-            party = yield from party.swept()
-            missed = self._missed(party.settled, proposal)
-        return party, missed
-
-    def _regions(self) -> tuple[int, float]:
-        """Their number, and one over the lightest one's share. Zeros if there is only one."""
-        shares = self.learner.region_shares
-        count = len(shares) * (len(shares) > 1)
-        return count, min(1 / (shares.min() + TINY), RAREST * count)
 
     def _entries(self) -> list[Entry]:
         ground, room = self.learner.ground, self.brief.room

@@ -15,7 +15,7 @@ from ..parts import fingerprint
 from ..results.result import Result
 from ..search.brief import Brief
 from ..search.effort import MOST_CALLS, REHEARSAL, can_rehearse, differenced, make_effort, make_room
-from ..search.kinds import NAMES
+from ..search.kinds import KINDS, NAMES
 from ..search.outline import Search
 from ..tracing import shape_of
 from .options import last_theta
@@ -32,6 +32,11 @@ def job_with_search(request: Request) -> Job:
     wanted, components, earlier = _read_proposal(request)
     size = REHEARSAL if _rehearses(request) else _sized_for(request)
     room = make_room(size, request.space.dim, request.integrand.kind, components)
+    if wanted and not KINDS[NAMES.index(wanted)].has_room(room):
+        raise ValueError(
+            f"family={wanted!r} needs over 10 inputs and no logs, and 'stepped' also needs "
+            "am.probability with a budget far above the inputs. Drop family, or name another."
+        )
     if earlier is None or request.plan.most:
         theta = room.default_theta()
     else:

@@ -8,8 +8,8 @@ from scipy import stats
 from adamc_jax.noise import Draws
 from adamc_jax.results.diagnostics import share_unseen
 from adamc_jax.search import packing
+from adamc_jax.search.audit import mass_by_weight
 from adamc_jax.search.effort import make_effort, make_room
-from adamc_jax.search.findings import mass_by_weight
 from adamc_jax.search.finish import finish
 from adamc_jax.search.kinds import KINDS
 from adamc_jax.search.nets import sobol_uniforms

@@ -1,0 +1,99 @@
+"""What a fresh party of particles says of a fit, and how far its word can be trusted."""
+
+import math
+
+import numpy as np
+
+from ..results.diagnostics import LARGEST_MISS, UNSEEN, WEIGHT_OCTAVES, share_unseen
+from .explore.party import Party
+from .guide import can_hit, defensive_spread
+from .learner import FAR, Learner
+from .proposal import Proposal
+from .sample import shares_above
+from .target import Asking, Points, Target
+from .weighted import TINY, Floats, log_normal
+
+CROWD = 8
+"""Explorers for each known region. A like region then escapes them all once in 3,000 times."""
+RAREST = 3
+"""The check allows for regions that are this many times lighter than the average known one."""
+
+
+def mass_by_weight(
+    target: Target, witnesses: Points, proposal: Proposal, log_mass: float
+) -> Floats:
+    """The check from the other side: the share of the mass with weights over 1, 2, 4, ... means.
+
+    An estimate from n draws misses the mass where the weight is over about n times its mean, and
+    its draws cannot show that. Particles that follow the target can, if the fit has not seen them.
+    """
+    excess = target.log_density(witnesses) - log_mass - proposal.defended_log_density(witnesses.z)
+    return shares_above(excess, np.full(witnesses.size, 1 / witnesses.size))
+
+
+class Audit:
+    """Of the learner's fits, for an estimate that is planned to have so many `samples`."""
+
+    def __init__(self, learner: Learner, samples: int) -> None:
+        self.learner, self.target, self.samples = learner, learner.target, samples
+
+    def regions(self) -> tuple[int, float]:
+        """Their number, and one over the lightest one's share. Zeros if there is only one."""
+        shares = self.learner.region_shares
+        count = len(shares) * (len(shares) > 1)
+        return count, min(1 / (shares.min() + TINY), RAREST * count)
+
+    @property
+    def noise(self) -> float:
+        """The relative error of a fair estimate, or at an edge of one like the leader's."""
+        variance = math.expm1(2 * min(self.learner.divergence, FAR + 1)) if self.target.edged else 0
+        return math.sqrt(max(variance, 1) / self.samples)
+
+    def cross_examine(
+        self, party: Party, proposal: Proposal, allowance: int
+    ) -> Asking[tuple[Party, float]]:
+        """Particles that lag behind their level look like missed mass, until they catch up."""
+        limit, missed = self.target.spent + allowance, self._missed(party.settled, proposal)
+        while missed > LARGEST_MISS and self.target.spent + party.sweep_cost <= limit:
+            party = yield from party.swept()
+            missed = self._missed(party.settled, proposal)
+        return party, missed
+
+    def _missed(self, witnesses: Points, proposal: Proposal) -> float:
+        """What is news to the fit. Less than a fair estimate's error is not worth mending."""
+        sample = self.learner.ground.sample
+        table = mass_by_weight(self.target, witnesses, proposal, sample.log_mass)
+        missed = share_unseen(table, self.samples)
+        if self.target.edged:
+            own = sample.mass_by_weight(proposal.defended_log_density(sample.points.z))
+            missed -= 2 * share_unseen(own, self.samples)
+        return missed if missed > self.noise else 0.0
+
+    def nominal_beats(self, proposal: Proposal, witnesses: Points) -> bool:
+        """A fit to noise looks fair on its own points, and a lap is too short to expose it."""
+        target, nominal = self.target, log_normal(witnesses.z)
+        # In nats, as a divergence. Such a fit can also be far out about the mass.
+        cost = np.median(target.log_density(witnesses) - nominal) - self.learner.log_mass
+        cost = min(cost, -np.log(target.plain_hits))
+        usable = FAR < cost < math.log(self.samples / UNSEEN)
+        behind = np.median(nominal - proposal.log_density(witnesses.z)) > 0
+        return bool(usable and (behind or self.learner.divergence > cost))
+
+    def is_inbred(self, founders: float) -> bool:
+        """Whether so few particles passed a margin's step that they may have lost a region, and
+        the defence's draws would not find it."""
+        if not (self.target.stepped and self.learner.rounds and founders < CROWD):
+            return False
+        sample = self.learner.ground.sample
+        return not can_hit(sample, defensive_spread(sample), self.learner.effort.batch)
+
+    def table(self, witnesses: Points | None, proposal: Proposal) -> Floats:
+        """`mass_by_weight`, by the worst of the witnesses, the search's draws and the atlas."""
+        if not (self.learner.rounds and witnesses):
+            return np.zeros(WEIGHT_OCTAVES)
+        sample = self.learner.ground.sample
+        return np.maximum.reduce([
+            mass_by_weight(self.target, witnesses, proposal, sample.log_mass),
+            sample.mass_by_weight(proposal.defended_log_density(sample.points.z)),
+            self.learner.atlas.mass_by_weight(proposal, sample.log_mass),
+        ])  # fmt: skip

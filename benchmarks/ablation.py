@@ -1,0 +1,163 @@
+"""What each of the search's mechanisms earns: the problems that need it, with it switched off.
+
+python -m benchmarks.ablation [mechanism ...] [--keys 4] [--everywhere]
+"""
+
+import argparse
+import contextlib
+import importlib
+import sys
+import time
+from math import inf, log
+from unittest import mock
+
+import numpy as np
+
+from .common import geometric_mean, header, row, set_up
+from .suites import fresh, integrals, posteriors, reliability
+
+CASES = [*posteriors.CASES, *integrals.CASES, *reliability.CASES, *fresh.CASES]
+# name: (each constant when off, the problems that --everywhere showed to need it)
+MECHANISMS = {
+    "Climbs from stragglers": ({"explore.climb.STRAGGLERS": 0}, ["watson-3"]),
+    "Grace for slow levels": ({"explore.anneal.GRACE": 1}, ["regression-21"]),
+    "Robust moves": (
+        {
+            "explore.anneal.SETTLING": 1,
+            "explore.moves.STEP_RANGE": (0.67, 0.67),
+            "explore.moves.OUTLIER": 1e12,
+            "explore.moves.DRIFT": inf,
+        },
+        ["three-planes-8", "thin-slab-4", "labels-4"],
+    ),
+    "Looking on for light regions": ({"audit.RAREST": 1, "learner.GROWTH": 1}, ["four-modes-16"]),
+    "Following up surprises": (
+        {
+            "survey.SURPRISE": inf,
+            "survey.ALARMING": log(20),
+            "roster.HOPELESS": inf,
+            "learner.STRAYS": 0,
+        },
+        ["unbounded-3", "shell-7", "RP8"],
+    ),
+    "Even shares in the guide": (
+        {"proposal.EVENING": 1, "fit.shared_scale.RIDGE": 0},
+        ["funnel-10"],
+    ),
+    "Mixtures' thrift and stress": (
+        {
+            "kinds.base.ROTATED_CORRELATION": 0.003,
+            "kinds.base.THRIFT": {"value": 1, "log": 1, "event": 1},
+            "kinds.base.STRESSED": (1, 1),
+            "kinds.base.EVENT_DOUBT": 0,
+        },
+        ["many-well-32", "RP8", "labels-4"],
+    ),
+    "Limits on a mixture's growth": (
+        {"fit.clusters.HEADROOM": inf, "fit.clusters.WORK": inf},
+        ["rosenbrock-2", "schools-centred-10"],
+    ),
+    "Guards against overfitting": (
+        {
+            "kinds.product.MISALIGNED": inf,
+            "kinds.shifted.WASTE": inf,
+            "kinds.triangular.SETTLED": inf,
+            "fit.gaussian.FEWEST_NUMBERS": 0,
+            "fit.gaussian.RELATED": 1,
+            "fit.clusters.OVERFIT": 1,
+        },
+        ["many-well-32", "resonances-6"],
+    ),
+    "Covariances from gradients": ({"fit.gaussian.SMOOTH": 0}, ["five-groups-10", "camel-16"]),
+    "Warps' tails": (
+        {"fit.warps.CORE": 1e3, "fit.knots.REACH": 0, "finish.EXACT": 0},
+        ["genz-product-peak"],
+    ),
+    "Warps' restraint": (
+        {
+            "fit.warps.LEAST_GAIN": 0,
+            "fit.warps.EVIDENCE_IF_POOR": 30,
+            "fit.warps.LARGEST_RATIO": inf,
+            "fit.warps.MATCHING_ROUGHNESS": 0.1,
+            "fit.warps.HAT_OVERLAP": 1,
+            "fit.warps.SHARE_OF_MISFIT": 0,
+            "fit.warps.UNSHOWN_FALL": 1e3,
+            "fit.warps.UNSHOWN_RISE": 1e3,
+            "fit.warps.DEEPEST": 1e3,
+            "fit.warps.WILDEST": 1e9,
+            "fit.warps.TAIL_DISCOUNT": 0,
+        },
+        ["camel-16", "eggbox-2", "labels-4"],
+    ),
+    "Knots' and bends' restraint": (
+        {
+            "fit.knots.FOLLOWING": 0,
+            "fit.link.CURVATURE": 0,
+            "fit.link.SCEPTICISM": 1,
+            "fit.link.PENALTY": 1,
+            "fit.parents.TAME": 1e6,
+            "fit.parents.FLOOR": 0,
+            "fit.bends.PROMISING": 0,
+            "fit.bends.OUTLYING": 1e6,
+        },
+        ["many-well-32", "camel-16"],
+    ),
+    "Insurance in the last fit": (
+        {"finish.DOUBT": 0, "finish.SURE": 0, "finish.PREMIUM": 0, "warped.WIDEST": 1},
+        ["resonances-6", "oscillator-32"],
+    ),
+}
+FIRST_KEY = 100
+"""Not one of those with which the problems above were chosen."""
+
+
+@contextlib.contextmanager
+def switched_off(constants):
+    """In its own module, and in each one that has imported it."""
+    with contextlib.ExitStack() as stack:
+        for path, off in constants.items():
+            home, _, name = path.rpartition(".")
+            value = getattr(importlib.import_module(f"adamc_jax.search.{home}"), name)
+            for title, module in list(sys.modules.items()):
+                if title.startswith("adamc_jax.search") and vars(module).get(name) is value:
+                    stack.enter_context(mock.patch.object(module, name, off))
+        yield
+
+
+def measure(case, keys):
+    """The typical error, the CPU seconds, and the runs that were flagged or six errors out."""
+    start = time.process_time()
+    results = [case.solve(FIRST_KEY + key, budget=2**17) for key in range(keys)]
+    errors = np.array([(abs(case.error(r)), r.log_stderr) for r in results])
+    bad = sum(not r.reliable or e > 6 * se for r, (e, se) in zip(results, errors, strict=True))
+    typical = geometric_mean(np.fmin(np.hypot(*errors.T), 1) + 1e-9)
+    return typical, time.process_time() - start, bad
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("mechanisms", nargs="*", default=list(MECHANISMS))
+    parser.add_argument("--keys", type=int, default=4)
+    parser.add_argument("--everywhere", action="store_true", help="on every problem")
+    flags = parser.parse_args()
+    set_up()
+    header("Without", "Times the error", "Times the time", "More runs in doubt", "Worst hit")
+    usual = {}
+    for name in flags.mechanisms:
+        (constants, needing), found = MECHANISMS[name], []
+        cases = [case for case in CASES if flags.everywhere or case.name in needing]
+        for case in cases:
+            if case.name not in usual:
+                case.solve(0, budget=2**17)
+                usual[case.name] = measure(case, flags.keys)
+            with switched_off(constants):
+                without = measure(case, flags.keys)
+            error, seconds, bad = usual[case.name]
+            found.append((without[0] / error, without[1] / seconds, without[2] - bad))
+        error, seconds, bad = np.array(found).T
+        means = (f"{geometric_mean(x):.3g}" for x in (error, seconds))
+        row(name, *means, f"{bad.sum():.0f}", cases[error.argmax()].name)
+
+
+if __name__ == "__main__":
+    main()
