@@ -15,6 +15,8 @@ TYPICAL_LENGTH, LENGTH_DOUBT, UNLIKE = 3.0, 1.5, 0.8
 and within the third of each other."""
 PLANE_RANGE, NOISE_RANGE = (1e-3, 1e4), (1e-7, 1e1)
 """Of their variances over the field's. These keep the matrix well conditioned."""
+ROUNDING = 1e-14
+"""Times its trace, what rounding may take off the matrix's least eigenvalue."""
 FIT_STEPS = 20
 """Few, because each fit goes on from the last one."""
 
@@ -58,7 +60,8 @@ class Process:
     def __init__(self, kernel: Kernel, z: Floats, y: Floats) -> None:
         self.kernel, self.x, self.centre = kernel, kernel.scaled(z), y.mean()
         covariance, self._pull = kernel.between(self.x, self.x)
-        root = linalg.cholesky(covariance + kernel.noise * np.eye(len(y)), lower=True)
+        noise = kernel.noise + ROUNDING * np.trace(covariance)
+        root = linalg.cholesky(covariance + noise * np.eye(len(y)), lower=True)
         self.whiten = linalg.lapack.dtrtri(root, lower=True)[0]
         white = self.whiten @ (y - self.centre)
         self.variance, self._loads = white @ white / len(y) + TINY, self.whiten.T @ white

@@ -1,5 +1,6 @@
 """A search that asks the surrogate, for a function whose calls are too few to search with."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..brief import Brief
 from ..effort import MOST_CALLS, REHEARSAL, make_effort
 from ..explore.descend import descend
 from ..survey import Survey
-from ..target import Asking, Points, Target, answered
+from ..target import Asking, OutOfBudget, Points, Target, answered
 from ..weighted import resample
 from .learn import Surrogate, learn_surrogate
 
@@ -24,7 +25,9 @@ def rehearse(real: Survey, search: Callable[[Survey], Asking[None]]) -> Asking[S
         brief.earlier and packing.unpack(brief.earlier),
         min(effort.planned, MOST_CALLS),
     )
-    model = yield from learn_surrogate(target, allowance, effort.exact, earlier, real.rng)
+    model = None
+    with contextlib.suppress(OutOfBudget, np.linalg.LinAlgError):
+        model = yield from learn_surrogate(target, allowance, effort.exact, earlier, real.rng)
     if model is None:
         return None
     survey = Survey(_for_surrogate(brief), real.rng)
