@@ -39,8 +39,9 @@ class Program:
         # A black box's digest identifies the problem, but makes no difference to the program.
         digests = {box.digest for box in self.black_boxes}
         shared = " ".join(word for word in words if word not in digests)
-        fixed = [c for c in callbacks if getattr(c, "callback_func", None) not in self.black_boxes]
-        self._key = hashlib.sha256(shared.encode()).digest(), fixed
+        for equation in filter(_black_box, jaxpr.eqns):
+            callbacks.remove(equation.params["callback"])
+        self._key = hashlib.sha256(shared.encode()).digest(), callbacks
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key

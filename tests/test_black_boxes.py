@@ -135,6 +135,15 @@ def test_a_new_simulator_uses_the_old_program_and_gives_its_own_answer():
     assert compilation._compile.cache_info().misses == compiled
 
 
+def test_a_simulator_inside_an_inner_jit_is_not_mistaken_for_an_earlier_one():
+    def mean(level):
+        box = am.blackbox(lambda x: level + 0 * x)
+        phi = lambda x: box(x) + jax.jit(lambda y: box(y))(x)
+        return am.expectation(phi, stats.norm(), key=0, budget=128, adapt=0).value
+
+    assert (mean(1), mean(2)) == pytest.approx((2, 4))
+
+
 def test_two_black_boxes_keep_their_places_inside_jit():
     def mean(key):
         first, second = am.blackbox(np.square), am.blackbox(np.cos)

@@ -8,6 +8,7 @@ import numpy as np
 from ..families.warped_mixture import WarpedMixture
 from .atlas import Atlas, shares_of
 from .effort import LARGEST_PLAIN, Effort, differenced
+from .explore.descend import on_tangent_planes
 from .explore.modes import Mode
 from .explore.party import Party
 from .explore.redraw import Redraw, swap
@@ -249,10 +250,12 @@ class Learner:
     def _find_axes(self, party: Party) -> Asking[Axes]:
         target, slopes = self.target, party.settled.slope
         if not target.gradients:
-            chosen = self.rng.permutation(party.particles.size)[
-                : differenced(self.effort, target.dim)
-            ]
-            slopes = yield from directions.differences(target, party.particles.take(chosen))
+            order = self.rng.permutation(party.particles.size)
+            chosen = party.particles.take(order[: differenced(self.effort, target.dim)])
+            slopes = yield from directions.differences(target, chosen)
+            if target.event:
+                planes = on_tangent_planes(chosen._replace(slope=slopes))
+                self.atlas.design = self.atlas.design.joined(planes)
         self._regressed = None if slopes.any() else party.visited
         return directions.leading_axes(slopes, party.visited, target.event, self.room.reflections)
 

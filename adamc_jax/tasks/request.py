@@ -79,7 +79,8 @@ class Request:
             covariance=bool(self.options.get("covariance", False)),
         )
         open_ended = plan.takes_the_rest or self.budget > self.planned_for
-        steps = min(self.budget, 2**32) // plan.batch if open_ended else plan.steps
+        longest = min(self.budget // plan.replicates, 2**32)
+        steps = longest // plan.batch if open_ended else plan.steps
         return Stage(estimator, plan.replicates, steps, plan.buckets)
 
     def choices(self, family: Family, method: str) -> dict[str, Any]:

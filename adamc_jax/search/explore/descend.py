@@ -97,6 +97,15 @@ def descend(
     return DesignPoints.none(target.dim).joined(found)
 
 
+def on_tangent_planes(points: Points) -> DesignPoints:
+    """Each plane's nearest point to the origin: one step of a descent, if more are too dear."""
+    normal, gap = _tangent(points, 1)
+    beta = (normal * points.z).sum(0) + gap
+    count = points.size
+    found = DesignPoints(normal * beta, log_ndtr(-beta), np.zeros(count, int), np.ones(count))
+    return found.take((np.abs(gap) < STRIDE) & (beta > 0) & normal.any(0))
+
+
 def _tangent(points: Points, sign: int) -> tuple[Floats, Floats]:
     """The unit normal of each point's plane, and how far ahead that lies."""
     length = np.linalg.norm(points.slope.astype(float), axis=0) + TINY

@@ -21,13 +21,13 @@ GRADIENTS_PER_AXIS = 16
 
 
 def differences(target: Target, points: Points) -> Asking[Floats]:
-    """The score's gradient at each point, up to a factor, for `dim` evaluations each."""
+    """The score's gradient at each point, for `dim` evaluations each."""
     dim = target.dim
     if not points.size:
         return points.z
     around = points.z[:, None] + DIFFERENCE * np.eye(dim)[:, :, None]
     moved = yield from target.evaluate(around.reshape(dim, -1), strict=False)
-    return moved.score.reshape(dim, -1) - points.score
+    return (moved.score.reshape(dim, -1) - points.score) / DIFFERENCE
 
 
 def leading_axes(slopes: Floats, visited: Points, event: bool, count: int) -> Axes:
