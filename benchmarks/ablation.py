@@ -34,7 +34,7 @@ MECHANISMS = {
     "Following up surprises": (
         {
             "survey.SURPRISE": inf,
-            "survey.ALARMING": log(20),
+            "audit.ALARMING": log(20),
             "roster.HOPELESS": inf,
             "learner.STRAYS": 0,
         },

@@ -1,6 +1,7 @@
 """What a fresh party of particles says of a fit, and how far its word can be trusted."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,6 +18,9 @@ CROWD = 8
 """Explorers for each known region. A like region then escapes them all once in 3,000 times."""
 RAREST = 3
 """The check allows for regions that are this many times lighter than the average known one."""
+ALARMING = math.log(400)
+"""A peak that stands this far above the proposal is lost to it. The guide's draws will find a lower
+one by themselves."""
 
 
 def mass_by_weight(
@@ -87,13 +91,17 @@ class Audit:
         sample = self.learner.ground.sample
         return not can_hit(sample, defensive_spread(sample), self.learner.effort.batch)
 
-    def table(self, witnesses: Points | None, proposal: Proposal) -> Floats:
-        """`mass_by_weight`, by the worst of the witnesses, the search's draws and the atlas."""
-        if not (self.learner.rounds and witnesses):
+    def table(self, parties: Sequence[Points], proposal: Proposal) -> Floats:
+        """`mass_by_weight`, by the worst of the newest party, the search's draws and the atlas.
+
+        An earlier party's strays may only have lagged. They count if a peak bears them out.
+        """
+        if not (self.learner.rounds and parties):
             return np.zeros(WEIGHT_OCTAVES)
-        sample = self.learner.ground.sample
+        sample, atlas = self.learner.ground.sample, self.learner.atlas
+        heard = parties if atlas.uncovered(proposal, sample.log_mass, ALARMING) else parties[-1:]
         return np.maximum.reduce([
-            mass_by_weight(self.target, witnesses, proposal, sample.log_mass),
+            *(mass_by_weight(self.target, party, proposal, sample.log_mass) for party in heard),
             sample.mass_by_weight(proposal.defended_log_density(sample.points.z)),
-            self.learner.atlas.mass_by_weight(proposal, sample.log_mass),
+            atlas.mass_by_weight(proposal, sample.log_mass),
         ])  # fmt: skip

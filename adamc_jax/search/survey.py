@@ -10,7 +10,7 @@ from ..engine.questions import Outcome
 from ..results.diagnostics import LARGEST_MISS
 from . import packing
 from .atlas import Atlas
-from .audit import CROWD, Audit
+from .audit import ALARMING, CROWD, Audit
 from .brief import Brief
 from .explore.party import Party, explore
 from .findings import findings, leading_design_points
@@ -30,9 +30,6 @@ GATHERED = (3, 12)
 """The batches for the last fit: at least, and at most however many the plan has left over."""
 SURPRISE = 0.3
 """In nats. A rise in the divergence that shows a new region, and not noise."""
-ALARMING = math.log(400)
-"""A new peak that stands this far above the proposal calls for a repair. The guide's draws will
-find a lower one by themselves."""
 
 
 class Survey:
@@ -50,9 +47,10 @@ class Survey:
         self.audit = Audit(self.learner, brief.replicates * brief.length)
         self.winner = Entry(every[0], Warped.nominal(brief.room.dim, brief.room.lead), math.inf)
         self.coefficients = np.zeros((brief.outputs, brief.controls))
-        self.witnesses: Points | None = None
-        """The newest party's particles."""
+        self.witnesses: list[Points] = []
+        """Each checking party's particles, in order. Until there is one, the first party's."""
         self.unfinished = self.unchecked = self._outdone = False
+        self._checks: list[Points] = []
         self._founders = 0.0
         self._explorers, self._party_cost = brief.effort.particles, 0
 
@@ -60,7 +58,7 @@ class Survey:
         earlier = self.brief.earlier and packing.unpack(self.brief.earlier)
         party = yield from self._send_party(EXPLORING, earlier)
         if party is not None:
-            self.unfinished, self.witnesses = not party.arrived, party.settled
+            self.unfinished, self.witnesses = not party.arrived, [party.settled]
             if self.target.event:
                 # Short of the event, aim at the last level reached: its draws may yet hit.
                 self.target.final_level = min(party.settled.score.min(), 0)
@@ -98,7 +96,8 @@ class Survey:
             peaks = self.atlas.uncovered(known, learner.log_mass, ALARMING, charted)
             allowance = min(self._party_cost // 3, target.left // 4)
             party, missed = yield from self.audit.cross_examine(party, known, allowance)
-            self.witnesses, self.unchecked = party.settled, strength < CROWD * regions
+            self._checks.append(party.settled)
+            self.witnesses, self.unchecked = self._checks, strength < CROWD * regions
             lost = self.atlas.neglected(known, learner.log_mass, ALARMING, descended)
             self._outdone = not self.brief.wanted and self.audit.nominal_beats(known, party.settled)
             if self._outdone or (target.edged and learner.divergence > 3 * FAR):

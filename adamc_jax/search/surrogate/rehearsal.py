@@ -21,10 +21,8 @@ SECOND_TRY = 3
 def rehearse(real: Survey, search: Callable[[Survey], Asking[None]]) -> Asking[Survey | None]:
     """A finished survey of the surrogate, or None if the real one had better go ahead."""
     brief, target, effort = real.brief, real.target, real.effort
-    earlier, allowance = (
-        brief.earlier and packing.unpack(brief.earlier),
-        min(effort.planned, MOST_CALLS),
-    )
+    earlier = brief.earlier and packing.unpack(brief.earlier)
+    allowance = min(effort.planned, MOST_CALLS)
     model = None
     with contextlib.suppress(OutOfBudget, np.linalg.LinAlgError):
         model = yield from learn_surrogate(target, allowance, effort.exact, earlier, real.rng)
@@ -49,10 +47,13 @@ def _for_surrogate(brief: Brief) -> Brief:
 def _take_stock(survey: Survey, model: Surrogate) -> None:
     """The witnesses are all the points that may fail, and the design points the best guess's."""
     z = model.suspects[:, resample(model.chances, model.suspects.shape[1])]
-    survey.witnesses = Points(z, np.zeros(z.shape[1]), z[:0])
+    survey.witnesses = [Points(z, np.zeros(z.shape[1]), z[:0])]
     if (design := survey.atlas.design).size:
-        guess = Target("event", len(z), gradients=True, width=1, most=2**31)
-        starts = answered(guess.evaluate(design.z), model.best_guess())
-        survey.atlas.design = answered(
-            descend(guess, starts, guess.most, 1, survey.rng), model.best_guess()
+        guess, margin = (
+            Target("event", len(z), gradients=True, width=1, most=2**31),
+            model.best_guess(),
         )
+        starts = answered(guess.evaluate(design.z), margin)
+        # Where failure is the rule, they are the nearest safe points.
+        sign = -1 if margin(0 * z[:, :1]).returned.item() <= 0 else 1
+        survey.atlas.design = answered(descend(guess, starts, guess.most, sign, survey.rng), margin)
