@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from adamc_jax.search.explore.descend import descend
+from adamc_jax.search.explore.scout import scout
 from adamc_jax.search.fit.shares import lower_variance
 from adamc_jax.search.fit.steps import place_edges
 from adamc_jax.search.fit.tilts import fit_tilts
@@ -106,3 +107,11 @@ def test_a_flat_margin_has_no_surrogate(rng):
     assert (
         served(learn_surrogate(event, 400, False, None, rng), lambda z: 1 + 0 * z[0], event) is None
     )
+
+
+@pytest.mark.parametrize(("size", "edged"), [(1.0, True), (1e-300, False)])
+def test_rare_values_mark_an_edge_unless_the_rest_underflowed(size, edged, rng):
+    plain = target(20, "value", gradients=False)
+    with np.errstate(all="ignore"):
+        served(scout(plain, 1024, 1024, None, rng), lambda z: size * (z[0] > 2.7), plain)
+    assert plain.edged == edged

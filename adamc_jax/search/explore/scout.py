@@ -17,6 +17,8 @@ SPREADS = (2.0, 0.5, 4.0, 0.25, 0.0625)
 """Wide ones reach a rare indicator. Narrow ones reach a peak that underflows everywhere else."""
 SELDOM, MILD = 0.01, 3.0
 """An integrand that is so seldom above zero, and whose log varies so little, is like an event."""
+FAINT = 1e-19
+"""The root of the least float32. Beside values below it, zeros are underflow and not an edge."""
 
 
 def scout(
@@ -62,7 +64,8 @@ def scout(
     if target.event:
         target.plain_hits = max(target.plain_hits, np.mean(points.score[:count] >= 0))
     if first and target.dim > LARGEST_PLAIN and live[:count].mean() < SELDOM and live.any():
-        target.edged |= bool(points.score[live].std() < MILD)
+        underflows = target.kind == "value" and np.abs(answer.returned).max() < FAINT
+        target.edged |= bool(points.score[live].std() < MILD and not underflows)
     return points, log_weight
 
 
