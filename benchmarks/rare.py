@@ -63,7 +63,9 @@ def beside_the_peer(cases, keys, alone):
         if alone or case.budget < 10**5:
             row(case.name, *cells(own), *[""] * 2 * (not alone))
             continue
-        other = peers_error(case, keys)
+        if (other := peers_error(case, keys)) == 1:
+            row(case.name, *cells(own), "no answer", "")
+            continue
         gains.append(other / own["error"])
         row(case.name, *cells(own), f"{other:.2%}", f"{gains[-1]:.3g}")
     if gains:
