@@ -41,7 +41,7 @@ MECHANISMS = {
         ["unbounded-3", "shell-7", "RP8"],
     ),
     "Even shares in the guide": (
-        {"proposal.EVENING": 1, "fit.shared_scale.RIDGE": 0},
+        {"proposal.EVENING": 1},
         ["funnel-10"],
     ),
     "Mixtures' thrift and stress": (
