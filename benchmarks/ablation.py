@@ -14,9 +14,9 @@ from unittest import mock
 import numpy as np
 
 from .common import geometric_mean, header, row, set_up
-from .suites import fresh, integrals, posteriors, reliability
+from .suites import fresh, integrals, models, posteriors, reliability
 
-CASES = [*posteriors.CASES, *integrals.CASES, *reliability.CASES, *fresh.CASES]
+CASES = [*posteriors.CASES, *integrals.CASES, *reliability.CASES, *models.CASES, *fresh.CASES]
 # name: (each constant when off, the problems that --everywhere showed to need it)
 MECHANISMS = {
     "Climbs from stragglers": ({"explore.climb.STRAGGLERS": 0}, ["watson-3"]),
@@ -68,7 +68,7 @@ MECHANISMS = {
         },
         ["many-well-32", "resonances-6"],
     ),
-    "Covariances from gradients": ({"fit.gaussian.SMOOTH": 0}, ["five-groups-10", "camel-16"]),
+    "Covariances from gradients": ({"fit.gaussian.SMOOTH": 0}, ["two-modes"]),
     "Warps' tails": (
         {"fit.warps.CORE": 1e3, "fit.knots.REACH": 0, "finish.EXACT": 0},
         ["genz-product-peak"],
