@@ -65,6 +65,8 @@ class Study:
             writer = csv.writer(file)
             writer.writerow(["label", "n", *columns])
             for i, label in enumerate(self.labels):
+                # A spreadsheet would run it as a formula.
+                label = "'" * label.lstrip().startswith(("=", "+", "-", "@")) + label
                 for j, n in enumerate(self.n):
                     writer.writerow([label, n, *(table[i, j] for table in columns.values())])
 

@@ -19,7 +19,6 @@ from .suites import fresh, integrals, models, posteriors, reliability
 CASES = [*posteriors.CASES, *integrals.CASES, *reliability.CASES, *models.CASES, *fresh.CASES]
 # name: (each constant when off, the problems that --everywhere showed to need it)
 MECHANISMS = {
-    "Climbs from stragglers": ({"explore.climb.STRAGGLERS": 0}, ["watson-3"]),
     "Grace for slow levels": ({"explore.anneal.GRACE": 1}, ["regression-21"]),
     "Robust moves": (
         {

@@ -1,4 +1,5 @@
 import os
+import signal
 
 import jax
 import pytest
@@ -17,6 +18,12 @@ def _share_compiled_programs(tmp_path_factory):
     folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _hear_ctrl_c():
+    """A shell starts a background job with SIGINT ignored, and its children would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(params=[True, False], ids=["float64", "float32"])

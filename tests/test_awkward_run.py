@@ -190,7 +190,7 @@ def test_a_sweep_compiles_once_and_holds_no_memory(fresh):
 
     estimate(0.5)
     gc.collect()
-    compilations, objects = compilation._compile.cache_info().misses, len(gc.get_objects())
+    compilations, objects = compilation._attempts.cache_info().misses, len(gc.get_objects())
     scores = [
         (r.value - math.exp(a * a / 2)) / r.stderr
         for a in np.linspace(0.1, 2, 200).tolist()
@@ -198,7 +198,7 @@ def test_a_sweep_compiles_once_and_holds_no_memory(fresh):
     ]
     assert np.abs(scores).max() < 5
     gc.collect()
-    assert compilation._compile.cache_info().misses == compilations
+    assert compilation._attempts.cache_info().misses == compilations
     assert len(gc.get_objects()) - objects < 5000
 
 

@@ -132,7 +132,7 @@ def test_sweep_and_stale_code(monkeypatch):
     by_global = lambda x: jnp.exp(SLOPE * x)
     by_args = lambda x, a: jnp.exp(a * x)
     am.expectation(by_global, X, key=0), am.expectation(by_args, X, key=0, args=(1.0,))
-    compilations = compilation._compile.cache_info().misses
+    compilations = compilation._attempts.cache_info().misses
     for key, a in enumerate(np.linspace(0.1, 2, 10).tolist()):
         monkeypatch.setitem(globals(), "SLOPE", a)
         for result in (
@@ -140,4 +140,4 @@ def test_sweep_and_stale_code(monkeypatch):
             am.expectation(by_args, X, key=key, args=(a,)),
         ):
             assert result.value == pytest.approx(np.exp(a * a / 2), rel=2e-4)
-    assert compilation._compile.cache_info().misses == compilations
+    assert compilation._attempts.cache_info().misses == compilations

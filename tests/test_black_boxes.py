@@ -6,6 +6,7 @@ import os
 import signal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -14,7 +15,7 @@ import adamc_jax as am
 from adamc_jax.engine import compilation, driver
 from benchmarks.suites import events
 
-from .helpers import assert_agrees, assert_identical, doubtful, finish, start_python
+from .helpers import assert_agrees, assert_identical, doubtful, finish, run, start_python
 
 PLANE, TAIL = am.StandardNormal(2), stats.norm.sf(3)
 CASES = {case.name: case for case in events.CASES}
@@ -129,10 +130,10 @@ def test_a_new_simulator_uses_the_old_program_and_gives_its_own_answer():
     shifted = lambda b: am.blackbox(lambda x: np.exp(b * x))
     mean = lambda box: am.expectation(box, stats.norm(), key=0, budget=4096)
     mean(shifted(1.0))
-    compiled = compilation._compile.cache_info().misses
+    compiled = compilation._attempts.cache_info().misses
     assert_agrees(mean(shifted(2.0)), math.exp(2), 0.01)
     assert_agrees(mean(am.blackbox(math.cos, vectorized=False)), math.exp(-0.5), 0.01)
-    assert compilation._compile.cache_info().misses == compiled
+    assert compilation._attempts.cache_info().misses == compiled
 
 
 def test_a_simulator_inside_an_inner_jit_is_not_mistaken_for_an_earlier_one():
@@ -213,3 +214,60 @@ def test_a_surrogate_that_cannot_follow_the_margin_says_so():
     with pytest.warns(am.ReliabilityWarning) as caught:
         CASES["ar1-100"].as_black_box().solve(0, budget=1000)
     assert any("rule out other regions" in str(warning.message) for warning in caught)
+
+
+class Beam:
+    def __init__(self, strength):
+        self.strength, self.calls = strength, 0
+
+    def __call__(self, x):
+        self.calls += len(x)
+        return self.strength - x[:, 0]
+
+    margin = __call__
+
+
+def raw_callback(level):
+    margin = lambda x: level - x[..., 0]
+    shape = jax.ShapeDtypeStruct((), float)
+    return lambda x: jax.pure_callback(margin, shape, x, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda level: am.blackbox(Beam(level)),
+        lambda level: am.blackbox(Beam(level).margin),
+        lambda level: am.blackbox(lambda x, known={"level": level}: known["level"] - x[:, 0]),
+        lambda level: am.blackbox(lambda x, inner=lambda x: level - x: inner(x[:, 0])),
+        lambda level: am.blackbox(lambda x, beam=Beam(level): 1.0 * (beam(x) > 0)),  # noqa: B008
+        raw_callback,
+    ],
+)
+@doubtful
+def test_a_checkpoint_refuses_a_black_box_that_only_looks_the_same(make, tmp_path):
+    call = lambda level: am.expectation(
+        make(level), am.StandardNormal(1), key=0, budget=4096, checkpoint=tmp_path / "run"
+    )
+    assert call(1.0).value == call(1.0).value
+    with pytest.raises(am.StorageError, match="the function's values changed"):
+        call(1.2)
+
+
+@doubtful
+def test_so_does_one_of_run_but_a_noisy_simulator_may_go_on(tmp_path):
+    call = lambda fn, name, steps: run(am.blackbox(fn), steps=steps, checkpoint=tmp_path / name)
+    call(Beam(1.0), "beam", 2)
+    with pytest.raises(am.StorageError, match="the function's values changed"):
+        call(Beam(1.2), "beam", 4)
+    rng = np.random.default_rng(0)
+    noisy = lambda x: rng.random(len(x))
+    assert 2 * call(noisy, "noisy", 2).evaluations == call(noisy, "noisy", 4).evaluations
+
+
+def test_an_exception_in_a_black_box_density_reaches_the_caller():
+    def log_density(x):
+        raise KeyError("no such mesh")
+
+    with pytest.raises(KeyError, match="no such mesh"):
+        am.run(jnp.sum, am.blackbox(log_density), am.families.GaussianMean(1), key=0, steps=4)

@@ -87,3 +87,37 @@ def test_design_points_are_padded_inside_jit():
 def test_other_tasks_have_no_design_points():
     result = am.expectation(jnp.square, NORMAL, key=0)
     assert result.design_points is result.reliability_index is None
+
+
+def test_a_likely_events_complement_is_as_accurate_as_a_rare_event(either_precision, tmp_path):
+    call = lambda t, **more: am.probability(lambda x, t: x - t, stats.norm(), args=(t,), **more)
+    for level in (3.0, 5.0):
+        result = call(level, key=0, checkpoint=tmp_path / str(level))
+        assert_agrees(result, stats.norm.cdf(level), stats.norm.sf(level) / 500)
+        assert result.reliability_index == pytest.approx(-level, abs=1e-3)
+        assert am.load(tmp_path / str(level)).value == result.value
+    assert np.mean(result.chain_values) == pytest.approx(result.value, abs=1e-12)
+    assert result.design_points.x[0] == pytest.approx(5, abs=0.1)
+    assert result.weighted_samples(0, 1000).weight.mean() == pytest.approx(1, abs=0.1)
+    assert_agrees(call(4.0, key=1, theta0=call(4.0, key=0), adapt=0), stats.norm.cdf(4), 1e-7)
+
+
+def test_likely_and_rare_events_under_one_vmap():
+    def chance(level):
+        result = am.probability(lambda x: x - level, stats.norm(), key=0, budget=2**14)
+        return result.value, result.stderr
+
+    levels = np.array([-3.0, 3.0])
+    value, stderr = jax.vmap(chance)(levels)
+    assert np.all(abs(value - stats.norm.cdf(levels)) < 6 * stderr) and np.all(stderr < 1e-5)
+
+
+def test_runs_that_count_either_side_merge():
+    runs = [am.probability(lambda x: x[0] * x[1], am.StandardNormal(2), key=k) for k in range(12)]
+    assert len({bool(run._position.notes["complement"]) for run in runs}) == 2
+    assert_agrees(am.merge(runs), 0.5, 1e-3)
+
+
+def test_a_sure_event():
+    result = am.probability(lambda x: -1 - x**2, stats.norm(), key=0)
+    assert result.reliable and result.value == pytest.approx(1, abs=1e-4)

@@ -1,6 +1,7 @@
 """Stopping, progress, interruption and checkpoints."""
 
 import io
+import math
 import signal
 import time
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import adamc_jax as am
-from adamc_jax.engine import progress
+from adamc_jax.engine import driver, progress
 from adamc_jax.engine.placement import Runner
 from adamc_jax.engine.searching import Answerer
 
@@ -77,6 +78,17 @@ def test_ctrl_c_keeps_what_was_computed(monkeypatch):
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
     assert_agrees(result, CALL, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("call_it", "runner"), [(lambda: run(steps=16), Runner), (lambda: task(budget=2**12), Answerer)]
+)
+def test_ctrl_c_in_a_last_chunk_or_a_brief_run_is_passed_on(call_it, runner, monkeypatch):
+    monkeypatch.setattr(driver, "BRIEF_SECONDS", 0 if runner is Runner else math.inf)
+    interrupt_after(monkeypatch, runner, 0)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        call_it()
+    assert caught.value.result.stopped == ("budget" if runner is Runner else "interrupted")
 
 
 def test_the_progress_bar_shows_only_for_long_runs_on_a_terminal(monkeypatch):

@@ -1,5 +1,7 @@
 import errno
 import json
+import os
+import stat
 
 import jax.numpy as jnp
 import numpy as np
@@ -124,3 +126,11 @@ def test_a_full_disk_leaves_the_old_file_and_hands_back_the_result(tmp_path, mon
         run(checkpoint=path, steps=512)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
     assert raised.value.result.evaluations > am.load(path).evaluations
+
+
+def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
+    result, synced = run(), []
+    note = lambda fd: synced.append((stat.S_ISDIR(os.fstat(fd).st_mode), os.listdir(tmp_path)))
+    monkeypatch.setattr(os, "fsync", note)
+    result.save(tmp_path / "run")
+    assert synced[-1] == (True, ["run"])

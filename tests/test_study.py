@@ -1,6 +1,7 @@
 """Variance studies and pictures."""
 
 import csv
+import dataclasses
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -31,15 +32,18 @@ def test_a_fixed_proposal_has_a_flat_variance_and_honest_intervals():
 
 def test_a_grid_of_step_sizes_compiles_once_and_exports(tmp_path):
     study(step_sizes=[1.0])
-    compilations = compilation._compile.cache_info().misses
+    compilations = compilation._attempts.cache_info().misses
     found = study(step_sizes=[1e-5, 1e-2])
-    assert compilation._compile.cache_info().misses == compilations
+    assert compilation._attempts.cache_info().misses == compilations
     assert found.scaled_variance[0, -1] > 2 * found.scaled_variance[1, -1]
     assert found.to_xarray().coverage.sel(label="C = 0.01", n=500) == pytest.approx(0.95, abs=0.03)
     found.to_csv(tmp_path / "study.csv")
     with open(tmp_path / "study.csv") as file:
         rows = list(csv.DictReader(file))
     assert [float(row["scaled_variance"]) for row in rows] == found.scaled_variance.ravel().tolist()
+    dataclasses.replace(found, labels=("=1+1", "plain")).to_csv(tmp_path / "study.csv")
+    with open(tmp_path / "study.csv") as file:
+        assert {row["label"] for row in csv.DictReader(file)} == {"'=1+1", "plain"}
 
 
 def test_the_optimum_and_its_minimiser():

@@ -1,9 +1,13 @@
 """Walking a traced program. Everything that depends on the shape of a jaxpr starts here."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import Literal
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def bind(equation: Any, *inputs: Any) -> list[Any]:
@@ -35,3 +39,15 @@ def interpret(
 def open_up(program: Any) -> tuple[Any, list[Any]]:
     """A jaxpr and its constants. JAX 0.10 keeps them in two classes, and 0.12 in one."""
     return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
+
+
+def is_high_level(equation: Any) -> bool:
+    """Whether it is one of JAX's "hijax" operations, which hold whole Python functions."""
+    avals = (atom.aval for atom in equation.invars)
+    return bool(equation.primitive.is_high(*avals, **equation.params))
+
+
+def scan_constants(equation: Any) -> int:
+    """How many of a scan's first operands are the same in every iteration."""
+    params = equation.params
+    return params["num_consts"] if "num_consts" in params else len(params["ft_in"].unpack()[0])

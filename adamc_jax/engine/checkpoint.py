@@ -12,6 +12,7 @@ from ..errors import StorageError
 from ..results import storage
 from ..results.records import Position
 from ..results.result import Result
+from . import probes
 from .job import Job, is_searching
 from .placement import agreed
 
@@ -36,12 +37,16 @@ class Checkpoint:
         if len(description.keys) != 1:
             raise StorageError(f"{self._path} holds a merged or traced result, which cannot go on.")
         recorded = dict(description.identity)
-        if changed := [name for name in identity if identity[name] != recorded.get(name)]:
+        changed = [name for name in identity if identity[name] != recorded.get(name)]
+        if not changed and position.probes:
+            differs = probes.have_changed(position.probes, job.stages[0].estimator, job.theta0)
+            changed = ["the function's values"] * bool(agreed(differs)[0])
+        if changed:
             raise StorageError(
                 f"The checkpoint {self._path} is of a different problem or settings: "
                 f"{', '.join(changed)} changed. Repeat the original call, or choose another path."
             )
-        position = _live(job, position)
+        position = _live(job, position)._replace(probes=position.probes)
         if job.evaluations(position) > job.budget:
             raise StorageError(
                 f"The checkpoint {self._path} already holds {job.evaluations(position):,} "

@@ -40,7 +40,11 @@ class Compiled:
         )
         mode = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable
         where = mesh or platform.device()
-        self._future = _compile(function, static, structure, shapes, where, hot, mode)
+        attempts = _attempts(function, static, structure, shapes, where, hot, mode)
+        # A failure may have been for want of memory or disk space.
+        if not attempts or (attempts[0].done() and attempts[0].exception()):
+            attempts[:] = [_compile(function, static, structure, shapes, where, hot)]
+        self._future = attempts[0]
 
     def wait(self) -> None:
         self._future.result()
@@ -61,15 +65,20 @@ def in_background(function: Callable[..., Any], *args: Any) -> Future[Any]:
     x64, device = jax.config.jax_enable_x64, platform.device()
 
     def call() -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), jax.disable_jit(False):
             return function(*args)
 
     return _workers().submit(call)
 
 
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)
+def _attempts(*key: Any) -> list[Future[Any]]:
+    """The latest compilation of a program, if there has been one."""
+    return []
+
+
 def _compile(
-    function: Any, static: Any, structure: Any, shapes: Any, where: Any, hot: bool, mode: Any
+    function: Any, static: Any, structure: Any, shapes: Any, where: Any, hot: bool
 ) -> Future[Any]:
     def program(shared: Any, sharded: Any) -> Any:
         shared, sharded = structure[0].unflatten(shared), structure[1].unflatten(sharded)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .. import arrays
 from ..errors import warn
 from ..results.display import headline
 from ..results.records import Trace
 from ..results.result import Result
-from . import faults, stopping
+from . import faults, probes, stopping
 from .checkpoint import Checkpoint
 from .job import Job, is_searching
 from .memory import check_fits
@@ -25,6 +26,7 @@ from .transformed import is_transformed, run_transformed
 
 CHUNK_SECONDS = 0.4
 FIRST_CHUNK_NUMBERS = 2**22
+BRIEF_SECONDS = 3.0
 
 
 def drive(job: Job, control: Control, saved: Result | None = None) -> Result:
@@ -67,6 +69,8 @@ class _Run:
             self.checkpoint = Checkpoint(control.checkpoint, interval)
             resumed = self.checkpoint.resume(saved, job, self.identity)
         self.position = resumed or job.first_position()
+        self.probes = self.position.probes
+        self.needs_probes = probes.are_needed(job.stages[0].estimator)
         self.rows: list[Trace] = []
         self.signals = stopping.Signals()
         self.runners: dict[int, Runner] = {}
@@ -74,6 +78,13 @@ class _Run:
 
     def finish(self) -> Result:
         job, answerer = self.job, None
+        if (
+            self.checkpoint
+            and self.needs_probes
+            and not (self.probes or is_searching(self.position))
+        ):
+            theta = arrays.take(self.position.state.theta, 0)
+            self.probes = probes.drawn(job.stages[0].estimator, theta, job.search_key)
         if job.search and is_searching(self.position):
             answerer = Answerer(job.search, job.stages[0].estimator)
         # A black box gets its first batch at once, in case it cannot take it.
@@ -101,7 +112,17 @@ class _Run:
         if self.signals.received == signal.SIGTERM:
             # The checkpoint is safe, so the signal now does what it would have done.
             signal.raise_signal(signal.SIGTERM)
+        elif self.signals.received and (stopped != "interrupted" or self._is_brief()):
+            interrupt = KeyboardInterrupt()
+            vars(interrupt)["result"] = result
+            raise interrupt
         return result
+
+    def _is_brief(self) -> bool:
+        """Whether it costs nothing to repeat, so that Ctrl-C is meant for a loop around it."""
+        done = self.job.evaluations(self.position) / self.job.budget
+        quick = time.monotonic() - self.started < BRIEF_SECONDS * done
+        return quick and not (self.checkpoint or self.calls_host or jax.process_count() > 1)
 
     def _compile(self, wait: bool = False) -> None:
         """A search can run meanwhile, unless the clock must leave the compilation out."""
@@ -128,7 +149,12 @@ class _Run:
         assert job.search
         session = Session(job.search, job.search_key, self.position.state.memory)
 
+        def note_probes() -> None:
+            if self.needs_probes and session.spent:
+                self.probes = probes.chosen_from(*session.recent())
+
         def note_position() -> None:
+            note_probes()
             if session.spent:
                 latest = session.question.latest
                 self.position = job.in_search(session.spent, session.record(), latest)
@@ -144,16 +170,18 @@ class _Run:
                 note_position()
                 raise
             self.progress.show(session.spent, self._headline)
-            stopped, due, searching, _ = self._confer(searching=session.outcome is None)
-            if due or (searching and stopped):
+            verdict = self._confer(searching=session.outcome is None)
+            if (searching := verdict.searching) and verdict.stopped:
                 note_position()
-                if searching and stopped:
-                    return stopped
+                return verdict.stopped
+            if verdict.checkpoint_due:
+                note_position()
                 self._write_checkpoint()
             if not self.runners:
                 self._compile()
             pause = 0 if self.saves_each_batch else CHUNK_SECONDS / 4
         assert session.outcome
+        note_probes()
         outcome, spent = from_first_host((answerer.located(session.outcome), session.spent))
         self.position = job.after_search(outcome, int(spent))
         return None
@@ -176,6 +204,8 @@ class _Run:
         """Advance to the end of the current stage, or until there is a reason to stop."""
         job, control, stretch = self.job, self.control, runner.tiling.stretch
         end, last = job.steps(self.position), job.is_last(self.position)
+        if self.position.notes.get("complement"):
+            runner.use(job.estimator(self.position))
         rows = set(control.traced_steps(end) if last else ())
         marks = sorted({end, *rows})
         testing = last and control.has_tolerance
@@ -203,12 +233,12 @@ class _Run:
                 return "tolerance"
             if last and self.position.step == end:
                 break
-            stopped, due, _, seconds = self._confer(seconds=seconds)
-            if stopped:
-                return stopped
-            if due:
+            verdict = self._confer(seconds=seconds)
+            if verdict.stopped:
+                return verdict.stopped
+            if verdict.checkpoint_due:
                 self._write_checkpoint()
-            affordable = count * CHUNK_SECONDS / max(seconds, 1e-4)
+            affordable = count * CHUNK_SECONDS / max(verdict.seconds, 1e-4)
             longest = 1 if self.saves_each_batch else 2**30
             length = int(min(affordable, 16 * max(count, length), longest))
         return "budget"
@@ -238,7 +268,7 @@ class _Run:
             self.position, self.rows = self.position._replace(trace=trace), []
         ran_out = self.control.has_tolerance and stopped in ("budget", "time")
         return self.job.result(
-            self.position,
+            self.position._replace(probes=self.probes),
             stopped=stopped,
             tolerance_missed=ran_out and not self._tolerance_met(margin=False),
             identity=tuple(self.identity.items()),

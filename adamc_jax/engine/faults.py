@@ -37,7 +37,7 @@ def non_finite_error(point: Tree, culprit: str = "The function returned NaN or i
 def raise_fault(runner: Runner, state: ChainState, start: int, count: int) -> None:
     """Raise the error behind a NaN that arose within `count` steps of `state`."""
     estimator = runner.estimator
-    raise_pending(estimator.integrand.function)
+    raise_pending(estimator)
     while count > 1:
         half = count // 2
         moved = runner.advance(state, start, half)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .. import arrays
@@ -45,10 +46,13 @@ class OwnSpace(Space):
 
 
 class Integrand(Part):
-    traced: ClassVar[tuple[str, ...]] = ("function", "space")
+    traced: ClassVar[tuple[str, ...]] = ("function", "space", "complement")
+    incidental = ("complement",)
 
     def __init__(self, name: str, function: Traced, space: Space, kind: Kind) -> None:
         self.function, self.space, self.kind = function, space, kind
+        self.complement: Any = np.False_
+        """Whether to count the points outside an event, which a search decides."""
         self.layout = Layout.of(function.returned)
         if self.layout.size == 0:
             raise ValueError(f"{name} returned nothing: it must return a number or arrays.")
@@ -78,7 +82,8 @@ class Integrand(Part):
             value = (returned != -jnp.inf).astype(returned.dtype)
             log_value = jnp.where(returned == -jnp.inf, 0, returned)
         elif self.kind == "event":
-            value = jnp.where(jnp.isnan(returned), jnp.nan, (returned <= 0).astype(returned.dtype))
+            counts = (returned <= 0) != self.complement
+            value = jnp.where(jnp.isnan(returned), jnp.nan, counts.astype(returned.dtype))
         return Evaluation(value, log_value, self.space.log_density(x))
 
     def weigh(self, x: Tree, log_q: Array, remote: Any = False) -> tuple[Weights, Evaluation]:

@@ -12,10 +12,10 @@ from ..arrays import Tree
 from ..backend import platform
 from ..noise.threefry import threefry
 from ..parts import fingerprint
-from ..results.diagnostics import missed_mass
+from ..results.diagnostics import unseen_by
 from ..results.moments import ChainState, accumulate
 from ..results.pooling import Sampling, Summary, summarise
-from ..results.records import Description, Position, Trace, in_units
+from ..results.records import Description, Position, Trace, as_asked, in_units
 from ..results.result import Result
 from ..weights import Weights
 from .questions import Outcome, Searcher
@@ -91,6 +91,8 @@ class Job:
     settings: dict[str, str] = dataclasses.field(default_factory=dict)
     """Entries of `identity` that the parts do not show, or show wrongly."""
     labels: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """For the result, unless a search brings its own."""
 
     def is_last(self, position: Position) -> bool:
         return position.stage == len(self.stages) - 1 and not is_searching(position)
@@ -105,6 +107,12 @@ class Job:
         counter = np.uint32(len(self.stages) - 1 - index), np.uint32(0xADA)
         return xp.concatenate(threefry((self.key[:1], self.key[1:]), counter))
 
+    def estimator(self, position: Position) -> Estimator:
+        estimator = self.stages[position.stage].estimator
+        complement = position.notes.get("complement", np.False_)
+        integrand = estimator.integrand._with(complement=complement)
+        return dataclasses.replace(estimator, integrand=integrand)
+
     def steps(self, position: Position) -> Any:
         """Where the current stage ends."""
         stage = self.stages[position.stage]
@@ -117,7 +125,8 @@ class Job:
         stage = self.stages[0]
         if self.search:
             return self.in_search(0, [], None)
-        return Position(0, 0, 0, 0, arrays.repeat(stage.start(self.theta0), stage.chains), {}, None)
+        state = arrays.repeat(stage.start(self.theta0), stage.chains)
+        return Position(0, 0, 0, 0, state, dict(self.notes), None)
 
     def in_search(self, spent: int, record: list[Any], latest: Weights | None) -> Position:
         """One chain that holds the search's record, and its latest sample as a rough estimate."""
@@ -148,7 +157,7 @@ class Job:
         learned = arrays.take(position.state, 0)
         start = estimating.start(learned.theta)._replace(regression=learned.regression)
         state = arrays.repeat(start, estimating.chains)
-        return Position(1, 0, self.evaluations(position), 0, state, {}, None)
+        return Position(1, 0, self.evaluations(position), 0, state, dict(self.notes), None)
 
     def evaluations(self, position: Position) -> Any:
         per_step = self.stages[position.stage].evaluations_per_step
@@ -158,7 +167,11 @@ class Job:
 
     def sampling(self, position: Position) -> Sampling:
         estimator = self.stages[position.stage].estimator
-        return Sampling(estimator.noise.independent, estimator.integrand.kind == "event")
+        noise, several = estimator.noise, arrays.is_traced(position.step) or position.step > 1
+        continued = not noise.independent and self.task != "run" and self.is_last(position)
+        return Sampling(
+            noise.independent, estimator.integrand.kind == "event", bool(continued and several)
+        )
 
     def identity(self) -> dict[str, str]:
         """Digests of all that decides the draws and the sums. The run's length does not."""
@@ -186,12 +199,12 @@ class Job:
         }
 
     def summary(self, position: Position, tail: bool = True) -> Summary:
-        moments, missed = position.state.moments, missed_mass(position)
-        return summarise(moments, position.samples, self.sampling(position), tail, missed)
+        moments, sampling = position.state.moments, self.sampling(position)
+        return summarise(moments, position.samples, sampling, tail, unseen_by(position))
 
     def snapshot(self, position: Position) -> Trace:
         """One row of a trace."""
-        flat = self.summary(position, tail=False)
+        flat = as_asked(self.summary(position, tail=False), position)
         xp = jax.numpy if arrays.is_traced(flat) else np
         with np.errstate(all="ignore"):
             return Trace(
@@ -215,5 +228,7 @@ class Job:
         )
         if not self.is_last(position):
             position = position._replace(notes=position.notes | {"unfinished": np.True_})
-        sampler = None if arrays.is_traced(position) else Sampler(estimator)
+        sampler = None
+        if not arrays.is_traced(position):
+            sampler = Sampler(estimator, bool(position.notes.get("complement")))
         return Result(description, summary, position, self.evaluations(position), sampler)

@@ -27,8 +27,8 @@ def check_fits(job: Job, trace_rows: int) -> None:
         )
         if available is not None and numbers * itemsize > available:
             raise MemoryError(
-                f"This run needs about {numbers * itemsize / 2**30:,.1f} GiB for chains="
-                f"{stage.chains:,} and batch={stage.estimator.batch:,}, but there are "
-                f"{available / 2**30:,.1f} GiB. Use fewer chains, a smaller batch or a shorter "
-                "trace, with more steps; am.merge pools separate runs."
+                f"This run needs about {numbers * itemsize / 2**30:,.1f} GiB for {stage.chains:,} "
+                f"chains that each draw {stage.estimator.batch:,} points at a time, but there are "
+                f"{available / 2**30:,.1f} GiB. Use fewer inputs or outputs, or pass fewer chains, "
+                "a smaller batch or a shorter trace; am.merge pools separate runs."
             )

@@ -47,7 +47,7 @@ class Runner:
     def __init__(
         self, estimator: Estimator, tiling: Tiling, key: Any, chains: int, one_chain: ChainState
     ) -> None:
-        self.estimator, self.tiling, self._key, self._chains = estimator, tiling, key, chains
+        self.tiling, self._key, self._chains = tiling, key, chains
         blocks, devices = -(-chains // tiling.width), jax.device_count()
         self._mesh, per_call = None, blocks
         if devices > 1 and (blocks > 1 or jax.process_count() > 1):
@@ -56,10 +56,14 @@ class Runner:
         elif platform.on_cpu():
             per_call = 1 if blocks <= _FEW_BLOCKS else -(-blocks // platform.cores())
         self._rows = per_call * tiling.width
-        self._placed = self._place(estimator, SHARED)
+        self.use(estimator)
         sharded = arrays.repeat((np.uint32(0), one_chain), self._rows)
         shared = estimator, self.span(0, 0)
         self._program = Compiled(_advance, (tiling,), shared, sharded, mesh=self._mesh)
+
+    def use(self, estimator: Estimator) -> None:
+        """It may differ from the first in its numbers."""
+        self.estimator, self._placed = estimator, self._place(estimator, SHARED)
 
     def span(self, start: int, count: int) -> Span:
         epoch, low = divmod(start, 2**32)

@@ -9,6 +9,8 @@ import numpy as np
 from .. import arrays, checks
 from ..arrays import Tree
 from ..backend.lanes import vectorize
+from ..backend.settings import with_usual_settings
+from ..inputs.blackbox import raise_pending
 from ..noise import Draws, Independent, root_key
 from .step import Estimator
 
@@ -35,6 +37,8 @@ def single_batch(estimator: Estimator, key: Any, count: int) -> Draws:
 
 class Sampler(NamedTuple):
     estimator: Estimator
+    nominal: bool
+    """Whether to ignore theta, which was made for an event's complement and would avoid it."""
 
     def points(self, theta: Tree, key: Any, count: int) -> Tree:
         return self._draw(theta, key, count, False)[0]
@@ -54,8 +58,10 @@ class Sampler(NamedTuple):
         log_weight = restore(log_weight, lambda re, im: np.logaddexp(2 * re, 2 * im) / 2)
         return WeightedSamples(x, restore(weight), log_weight, log_ratio)
 
+    @with_usual_settings
     def _draw(self, theta: Tree, key: Any, count: int, weigh: bool) -> Any:
         count = checks.count("count", count, high=2**28)
+        theta = self.estimator.family.default_theta() if self.nominal else theta
 
         def draw(estimator: Estimator, theta: Tree, key: Any) -> Any:
             x, log_q = estimator.family.propose(theta, single_batch(estimator, key, count))
@@ -67,4 +73,6 @@ class Sampler(NamedTuple):
             )
             return points, (weights, seen.log_density - log_q)
 
-        return jax.device_get(jax.jit(draw)(self.estimator, theta, root_key(key)))
+        drawn = jax.device_get(jax.jit(draw)(self.estimator, theta, root_key(key)))
+        raise_pending(self.estimator)
+        return drawn

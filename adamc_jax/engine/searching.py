@@ -11,7 +11,7 @@ from jax import lax
 
 from .. import arrays
 from ..inputs.blackbox import raise_pending
-from ..tracing import shape_of
+from ..tracing import functions_in, shape_of
 from .compilation import Compiled
 from .faults import non_finite_error
 from .questions import Answer, NotFinite, Outcome, Searcher, answer
@@ -45,6 +45,7 @@ class Answerer:
 
     def __init__(self, searcher: Searcher, estimator: Estimator) -> None:
         self._estimator = _function_only(estimator)
+        self._calls_host = any(f.program.callbacks for f in functions_in(self._estimator))
         inputs = self._estimator, *_blank_question(searcher, estimator)
         self._program = Compiled(answer, (searcher.gradients,), inputs)
         if (columns := searcher.landmarks) is not None:
@@ -56,10 +57,11 @@ class Answerer:
     def serve(self, session: Session) -> None:
         """Answer the open question, or for a black box just one call's worth of it."""
         integrand, log_units = self._estimator.integrand, arrays.as_real(session.question.log_units)
-        calls = session.unanswered()[: 1 if integrand.calls_host else None]
+        calls = itertools.islice(session.unanswered(), 1 if integrand.calls_host else None)
         parts = [self._program((self._estimator, arrays.as_real(z), log_units)) for z in calls]
         answers = [Answer(*map(np.asarray, part)) for part in parts]
-        raise_pending(integrand.function)
+        if self._calls_host:
+            raise_pending(self._estimator)
         try:
             for part in answers:
                 session.tell(part)
@@ -97,7 +99,8 @@ class _Callbacks:
                 del self._open[handle]
         if (session := self._open.get(handle)) is None or session.outcome is not None:
             return np.int32(handle), np.True_, *self._blank
-        question, real = (session.unanswered()[0], session.question.log_units), self._blank[0].dtype
+        question = next(session.unanswered()), session.question.log_units
+        real = self._blank[0].dtype
         return np.int32(handle), np.False_, *(part.astype(real) for part in question)
 
     def close(self, handle: Any) -> tuple[Outcome | None, Any, Any]:

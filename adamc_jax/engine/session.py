@@ -1,5 +1,6 @@
 """A search in progress, and the record of its answers from which it can be rebuilt."""
 
+import collections
 import contextlib
 import functools
 import zlib
@@ -14,6 +15,7 @@ from .questions import Answer, Outcome, Question, Searcher, joined
 
 LONGEST_RECORD = 2**23
 """In numbers. Only gradients fill it, and a resumed search computes the rest of those again."""
+RECENT = 256
 
 
 class Session:
@@ -28,27 +30,33 @@ class Session:
         self._parts: list[Answer] = []
         self._told: list[tuple[int, Answer]] = []
         self._room = LONGEST_RECORD
+        self._recent: collections.deque[Any] = collections.deque(maxlen=RECENT // self._width + 1)
         self._advance(None)
         if len(record):
             self._replay(*(np.asarray(field[0]) for field in record))
 
-    def unanswered(self) -> list[Any]:
+    def unanswered(self) -> Iterator[Any]:
         """The question's points for each call of the function that is still to be made."""
         points, width = self.question.points, self._width
         firsts = range(len(self._parts) * width, points.shape[1], width)
-        return [points[:, first : first + width] for first in firsts]
+        return (points[:, first : first + width] for first in firsts)
 
     def tell(self, answer: Answer) -> None:
         """The answer to the first of those calls."""
-        points, *others = self.unanswered()
+        points = next(self.unanswered())
         self.spent += self._width
         self._room -= sum(field.size for field in answer)
         if self._room >= 0 or not self._told:
             self._told.append((_checksum(points), answer))
         self._parts.append(answer)
-        if not others:
+        self._recent.append((points, answer.returned))
+        if len(self._parts) * self._width == self.question.points.shape[1]:
             whole, self._parts = joined(self._parts), []
             self._advance(Answer(*(np.asarray(field, float) for field in whole)))
+
+    def recent(self) -> list[np.ndarray]:
+        """The latest few hundred points, and what the function returned."""
+        return [np.concatenate(field, 1) for field in zip(*self._recent, strict=True)]
 
     def record(self) -> list[Any]:
         """Arrays with a leading axis of one, as a chain's memory has."""
@@ -58,7 +66,7 @@ class Session:
     def _replay(self, checksums: Any, *fields: Any) -> None:
         for checksum in checksums:
             # Another machine's rounding, or another release, may lead the search elsewhere.
-            if self.outcome is not None or checksum != _checksum(self.unanswered()[0]):
+            if self.outcome is not None or checksum != _checksum(next(self.unanswered())):
                 return
             span = slice(self.spent, self.spent + self._width)
             self.tell(Answer(*(field[..., span] for field in fields)))

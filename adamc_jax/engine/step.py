@@ -16,6 +16,7 @@ from ..results.moments import ChainState
 from ..weights import Weights
 from .controls import ControlVariates
 from .integrand import Integrand
+from .keys import with_keys, without_keys
 from .weighting import Weighting
 
 
@@ -47,7 +48,7 @@ def init(estimator: Estimator, theta: Tree, buckets: int) -> ChainState:
     integrand, controls = estimator.integrand, estimator.controls
     return ChainState(
         theta=theta,
-        memory=estimator.method.init(theta, integrand.followed),
+        memory=without_keys(estimator.method.init(theta, integrand.followed)),
         regression=controls.init(theta, integrand.followed) if controls else (),
         moments=moments.empty(integrand.outputs, buckets, estimator.covariance),
     )
@@ -68,14 +69,14 @@ def step(
     batch = Batch(n, x, log_q, followed, family, estimator.constraint)
 
     # 3. g = (grad A(theta) - T(X)) w², where the score is T(X) - grad A(theta)
-    gradient = None
+    gradient, memory = None, with_keys(memory)
     if method.uses_gradient:
         w_squared, memory = method.emphasis(memory, batch)
         gradient = family.score(theta, x, -w_squared)
 
     # 4. theta <- project(theta - C / sqrt(n) g)
     theta, memory = method.update(theta, gradient, memory, batch)
-    return theta, memory, samples, batch
+    return theta, without_keys(memory), samples, batch
 
 
 def record(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..results import diagnostics
-from ..results.records import Position, in_units
+from ..results.records import Position, as_asked, in_units
 from .job import Job
 from .options import Control
 
@@ -34,14 +34,15 @@ def tolerance_met(job: Job, position: Position, control: Control, margin: bool) 
     """Whether every output's standard error is within tolerance, in a reliable run."""
     sampling = job.sampling(position)
     summary = job.summary(position)
-    allowed = (control.rtol or 0) * np.abs(summary.value)
-    allowed = np.maximum(allowed, in_units(np.float64(control.atol or 0), -summary.exponent))
+    asked = as_asked(summary, position)
+    allowed = (control.rtol or 0) * np.abs(asked.value)
+    allowed = np.maximum(allowed, in_units(np.float64(control.atol or 0), -asked.exponent))
     # An error bar from a few replicates is itself noisy. Stopping on a lucky one would break
     # its coverage, so it must be met with a margin.
     chains = len(summary.chain_values)
     if margin and not sampling.independent:
-        allowed /= 1 + 1 / np.sqrt(2 * (chains - 1))
-    met = np.all(summary.stderr <= allowed)
+        allowed /= 1 + 1 / np.sqrt(2 * sampling.freedom(chains))
+    met = np.all(asked.stderr <= allowed)
     return bool(met and diagnostics.is_reliable(summary, position))
 
 

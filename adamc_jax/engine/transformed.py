@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from .. import arrays
+from ..backend.settings import with_usual_settings
 from ..results import moments
 from ..results.moments import ChainState
 from ..results.records import Position
@@ -76,7 +77,7 @@ def _advance(job: Job, position: Position, count: Any, differentiable: bool = Tr
         np.zeros((), whole),
         *(jnp.asarray(x, whole) for x in (position.step, count, stage.chains)),
     )
-    integrand = stage.estimator.integrand
+    integrand = job.estimator(position).integrand
     rest = lax.stop_gradient(dataclasses.replace(stage.estimator, integrand=None))  # type: ignore[arg-type]
     state = _estimate(
         stage.tiling(job.theta0),
@@ -102,6 +103,7 @@ def _run(
 _estimate = jax.custom_jvp(_run, nondiff_argnums=(0,))
 
 
+@with_usual_settings
 def _estimate_with_tangent(tiling: Tiling, primals: Any, tangents: Any) -> Any:
     """Estimate the Jacobian as further outputs of the same run, then apply it to the tangent.
 

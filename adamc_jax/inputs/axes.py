@@ -15,9 +15,6 @@ from .. import arrays
 from ..families.gaussian import LOG_TWO_PI
 from ..parts import Part
 
-TABLE_EDGE = 37.5
-"""Tables cover |z| up to this, where the tail probability leaves the range of float64."""
-
 
 class Axis(Part):
     def __call__(self, z: Array) -> Array:
@@ -50,7 +47,7 @@ def _resolution(bound: float) -> float:
     return max(abs(float(bound)) * float(info.eps), float(info.tiny))
 
 
-def _inside(low: float, high: float) -> dict[str, float]:
+def inside(low: float, high: float) -> dict[str, float]:
     """The ends of an open interval, as finite numbers."""
     largest = float(np.finfo(arrays.real()).max)
     return {
@@ -99,7 +96,7 @@ class Interval(Axis):
             margin = jnp.maximum(jnp.abs(low), jnp.abs(high)) * jnp.finfo(arrays.real()).eps
             self._keep(low=low, high=high, least=low + margin, most=high - margin)
         else:
-            self._keep(low=low, high=high, **_inside(low, high))
+            self._keep(low=low, high=high, **inside(low, high))
 
     def __call__(self, z: Array) -> Array:
         distance = (self.high - self.low) * _tail(z)
@@ -154,97 +151,3 @@ class Line(Axis):
 
     def log_volume(self, z: Array) -> Array:
         return jnp.logaddexp(z, -z) - math.log(2) - _log_normal(z)
-
-
-class Support(Part):
-    """A map x(y) from the real line onto a support, under which quantiles are smooth in z."""
-
-    traced = ("low", "high", "center", "scale")
-
-    def __init__(self, low: float, high: float, center: float, scale: float) -> None:
-        self.bounded = (math.isfinite(low), math.isfinite(high))
-        self.low, self.high, self.center, self.scale = low, high, center, scale
-
-    def to_x(self, y: Any, xp: Any) -> Any:
-        if all(self.bounded):
-            distance = (self.high - self.low) / (1 + xp.exp(xp.abs(y)))
-            return xp.where(y < 0, self.low + distance, self.high - distance)
-        if not any(self.bounded):
-            return self.center + self.scale * xp.sinh(y)
-        if self.bounded[0]:
-            return self.low + self.scale * xp.exp(y)
-        return self.high - self.scale * xp.exp(-y)
-
-    def to_y(self, x: Any) -> Any:
-        if not any(self.bounded):
-            return np.arcsinh((x - self.center) / self.scale)
-        above = x - self.low if self.bounded[0] else self.scale
-        below = self.high - x if self.bounded[1] else self.scale
-        return np.log(above) - np.log(below)
-
-    def log_slope(self, y: np.ndarray) -> np.ndarray:
-        """log dx/dy."""
-        if all(self.bounded):
-            return math.log(self.high - self.low) - np.logaddexp(0, y) - np.logaddexp(0, -y)
-        if not any(self.bounded):
-            return math.log(self.scale / 2) + np.logaddexp(y, -y)
-        return math.log(self.scale) + (y if self.bounded[0] else -y)
-
-
-class Tabulated(Axis):
-    """Any continuous distribution: cubic Hermite interpolation of y(z) on an even grid."""
-
-    traced = ("support", "y", "slope", "least", "most", "limits")
-    y: Any
-    slope: Any
-    least: Any
-    most: Any
-    limits: Any
-
-    def __init__(self, support: Support, y: np.ndarray, slope: np.ndarray, known: Any) -> None:
-        ends = _inside(support.low, support.high)
-        with np.errstate(all="ignore"):
-            held = support.to_y(np.array([ends["least"], ends["most"]]))
-        z = np.linspace(-TABLE_EDGE, TABLE_EDGE, len(y))
-        limits = np.clip(np.interp(held, y, z), *known)
-        self.support = support._with(
-            **{f: arrays.as_real(getattr(support, f)) for f in support.traced}
-        )
-        self._keep(y=y, slope=slope * (z[1] - z[0]), limits=limits, **ends)
-
-    def __call__(self, z: Array) -> Array:
-        half = len(self.y) // 2
-        position = jnp.clip(z * (half / TABLE_EDGE), -half, half)
-        cell = jnp.minimum(jnp.floor(position), half - 1)
-        i, t = cell.astype(np.int32) + half, position - cell
-        y, slope = jnp.asarray(self.y), jnp.asarray(self.slope)
-        rise = y[i + 1] - y[i]
-        bend = (1 - t) * (slope[i] - rise) + t * (rise - slope[i + 1])
-        x = self.support.to_x(y[i] + t * (rise + (1 - t) * bend), jnp)
-        return lax.clamp(self.least, x, self.most)
-
-    def reach(self) -> tuple[float, float]:
-        return float(self.limits[0]), float(self.limits[1])
-
-
-class Steps(Axis):
-    """A discrete distribution. Cell i is z <= edges[i], and holds `counts[i]` whole numbers."""
-
-    traced = ("edges", "values", "counts", "limits")
-    edges: Any
-    values: Any
-    counts: Any
-    limits: Any
-
-    def __init__(self, edges: Any, values: Any, counts: Any, limits: tuple[float, float]) -> None:
-        edges = np.clip(edges, -TABLE_EDGE - 1, TABLE_EDGE + 1)
-        self._keep(edges=edges, values=values, counts=counts, limits=limits)
-
-    def __call__(self, z: Array) -> Array:
-        edges, values, counts = map(jnp.asarray, (self.edges, self.values, self.counts))
-        i = jnp.searchsorted(edges[:-1], z, method="scan_unrolled")
-        short = (edges[i] - z) / jnp.maximum(edges[i] - edges[jnp.maximum(i - 1, 0)], 1e-30)
-        return values[i] - jnp.clip(jnp.floor(short * counts[i]), 0, counts[i] - 1)
-
-    def reach(self) -> tuple[float, float]:
-        return float(self.limits[0]), float(self.limits[1])

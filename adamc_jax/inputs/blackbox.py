@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import arrays
 from ..parts import fingerprint
-from ..tracing import Traced
+from ..tracing import functions_in
 from .simulator import Simulator
 
 # Simulators are seldom safe to call from two threads.
@@ -89,9 +89,9 @@ class _Callback:
         return values
 
 
-def raise_pending(function: Traced) -> None:
-    """Raise what a black box inside `function` raised, if it did."""
-    for wrapper in function.program.callbacks:
+def raise_pending(parts: Any) -> None:
+    """Raise what a black box inside any of their functions raised, if it did."""
+    for wrapper in (each for found in functions_in(parts) for each in found.program.callbacks):
         callback = getattr(wrapper, "callback_func", None)
         if isinstance(callback, _Callback) and callback.failure is not None:
             failure, callback.failure = callback.failure, None

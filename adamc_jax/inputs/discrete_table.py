@@ -1,12 +1,12 @@
 """Tabulating a discrete scipy distribution as a function of a standard normal."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
-from .axes import Steps
+from .law import Law
+from .tabulated import Steps
 
 _EXACT = 2**15
 """Values this near the median or an end get a cell each. Further out, cells grow geometrically."""
@@ -14,17 +14,17 @@ _GROWTH = 1 + 2.0**-11
 _NEGLIGIBLE = -730.0
 
 
-def tabulate(dist: Any) -> Steps:
-    low, high = map(float, dist.support())
-    generator = getattr(dist, "dist", dist)
+def tabulate(law: Law) -> Steps:
+    low, high = map(float, law.support())
+    generator = law.generator
     with np.errstate(all="ignore"):
         if hasattr(generator, "xk"):
             values = generator.xk + (low - generator.xk[0])
             counts, log_mass = np.ones(len(values)), np.log(generator.pk)
         else:
-            values = _cell_ends(dist, low, high)
+            values = _cell_ends(law, low, high)
             counts = np.diff(values, prepend=values[0] - 1)
-            log_mass = _log_mass(dist, values, counts)
+            log_mass = _log_mass(law, values, counts)
     total = logsumexp(log_mass)
     if not abs(total) < 1e-4:
         raise ValueError(f"its values up to 2**53 hold a probability of {math.exp(total):.6g}")
@@ -39,8 +39,8 @@ def tabulate(dist: Any) -> Steps:
     return Steps(edges, values, counts, (lowest, highest))
 
 
-def _cell_ends(dist: Any, low: float, high: float) -> np.ndarray:
-    median = float(dist.median())
+def _cell_ends(law: Law, low: float, high: float) -> np.ndarray:
+    median = float(law.median())
     if not math.isfinite(median):
         raise ValueError("it has no median; check its parameters")
     growth = _EXACT * _GROWTH ** np.arange(math.log(2.0**53 / _EXACT, _GROWTH))
@@ -49,7 +49,7 @@ def _cell_ends(dist: Any, low: float, high: float) -> np.ndarray:
     for sign, bound in ((-1, low), (1, high)):
         doublings = 2.0 ** np.arange(54)
         doublings = doublings[doublings <= abs(bound - median)]
-        faded = np.flatnonzero(~(dist.logpmf(median + sign * doublings) > _NEGLIGIBLE))
+        faded = np.flatnonzero(~(law.logpmf(median + sign * doublings) > _NEGLIGIBLE))
         length = doublings[faded[0]] if len(faded) else abs(bound - median)
         near = offsets[offsets <= length]
         ends.append(median + sign * near)
@@ -58,12 +58,12 @@ def _cell_ends(dist: Any, low: float, high: float) -> np.ndarray:
     return np.unique(np.concatenate(ends))
 
 
-def _log_mass(dist: Any, ends: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _log_mass(law: Law, ends: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Each cell's probability: exact for a single value, and by Simpson's rule for many."""
-    log_mass = dist.logpmf(ends)
+    log_mass = law.logpmf(ends)
     if (wide := counts > 1).any():
         last, span = ends[wide], counts[wide] - 1
         points = last - np.stack([span, np.ceil(span / 2), np.floor(span / 2), 0 * span])
         rule = np.log([[1 / 6], [1 / 3], [1 / 3], [1 / 6]])
-        log_mass[wide] = logsumexp(dist.logpmf(points) + rule, 0) + np.log(counts[wide])
+        log_mass[wide] = logsumexp(law.logpmf(points) + rule, 0) + np.log(counts[wide])
     return log_mass

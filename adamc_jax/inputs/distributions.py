@@ -1,6 +1,5 @@
 """Reading users' distributions."""
 
-import functools
 import math
 import numbers
 import sys
@@ -8,13 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from .. import arrays
-from . import continuous_table, discrete_table
-from .axes import Axis, Interval, LogNormal, Normal
-from .spaces import StandardSpace
+from .axes import Axis, Normal
+from .law import Law
+from .spaces import StandardSpace, check_size
 from .standard_normal import StandardNormal
+from .tables import axis_for
 
 
 class GaussianCopula:
@@ -33,7 +32,10 @@ class GaussianCopula:
 
 def read_distribution(name: str, dist: Any, farthest: float) -> StandardSpace:
     """The map from standard normals to points of `dist`."""
-    blocks = [_read(name, item) for item in (dist if isinstance(dist, list | tuple) else [dist])]
+    items = dist if isinstance(dist, list | tuple) else [dist]
+    check_size(sum(item.dim if isinstance(item, StandardNormal) else 1 for item in items))
+    read = {id(item): _read(name, item) for item in {id(item): item for item in items}.values()}
+    blocks = [read[id(item)] for item in items]
     entries = [entry for block, _ in blocks for entry in block]
     if not entries:
         raise ValueError(f"{name} is empty: give at least one distribution.")
@@ -46,7 +48,7 @@ def read_distribution(name: str, dist: Any, farthest: float) -> StandardSpace:
         # The symmetric root keeps each z nearest to its own input, and allows a singular matrix.
         values, vectors = np.linalg.eigh(matrix[np.ix_(random, random)])
         mixing = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    scalar = _is_univariate(dist) and np.ndim(dist.support()[0]) == 0
+    scalar = _is_univariate(dist) and not _shape(dist)
     return StandardSpace(entries, farthest, mixing=mixing, scalar=scalar)
 
 
@@ -93,36 +95,23 @@ def _axes(dist: Any) -> list[Axis]:
     args, kwds = getattr(dist, "args", ()), getattr(dist, "kwds", {})
     if arrays.is_traced((args, kwds)):
         raise ValueError("its parameters are traced; pass them to your function through args")
-    standard = getattr(sys.modules["scipy.stats"], generator.name, None)
-    if (
-        standard is None
-        or type(standard) is not type(generator)
-        or generator.name == "poisson_binom"
-    ):
-        return [_custom_axis(dist, arrays.real())]
-    columns = np.broadcast_arrays(*args, *kwds.values())
-    rows = zip(*(column.ravel().tolist() for column in columns), strict=True) if columns else [()]
-    return [_standard_axis(standard, row, tuple(kwds), arrays.real()) for row in rows]
+    if not (shape := _shape(dist)):
+        return [axis_for(Law(generator, args, kwds))]
+    check_size(math.prod(shape))
+    columns = [np.broadcast_to(x, shape).ravel().tolist() for x in (*args, *kwds.values())]
+    rows = list(zip(*columns, strict=True))
+    axes = {
+        row: axis_for(
+            Law(generator, row[: len(args)], dict(zip(kwds, row[len(args) :], strict=True)))
+        )
+        for row in set(rows)
+    }
+    return [axes[row] for row in rows]
 
 
-@functools.lru_cache(maxsize=1024)
-def _standard_axis(generator: Any, values: Any, names: tuple[str, ...], precision: Any) -> Axis:
-    positional = len(values) - len(names)
-    dist = generator(*values[:positional], **dict(zip(names, values[positional:], strict=True)))
-    low, high = map(float, dist.support())
-    if not low <= high:
-        raise ValueError(f"its parameters {values} are not valid")
-    if generator.name == "norm":
-        return Normal(dist.mean(), dist.std())
-    if generator.name == "uniform":
-        return Interval(low, high)
-    if generator.name == "lognorm":
-        median = float(dist.median())
-        return LogNormal(low, median, math.log((dist.ppf(ndtr(1)) - low) / (median - low)))
-    return _custom_axis.__wrapped__(dist, precision)
-
-
-@functools.lru_cache(maxsize=64)
-def _custom_axis(dist: Any, precision: Any) -> Axis:
-    discrete = isinstance(getattr(dist, "dist", dist), sys.modules["scipy.stats"].rv_discrete)
-    return discrete_table.tabulate(dist) if discrete else continuous_table.tabulate(dist)
+def _shape(dist: Any) -> tuple[int, ...]:
+    """Of its parameters, which give one input for each entry."""
+    if getattr(dist, "dist", dist).name == "poisson_binom":
+        return ()
+    parameters = (*getattr(dist, "args", ()), *getattr(dist, "kwds", {}).values())
+    return np.broadcast_shapes(*map(np.shape, parameters))

@@ -1,20 +1,32 @@
 """The standard normal space in which the one-call tasks sample."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtr
 
 from .. import arrays
 from ..families.gaussian import standard_log_density
 from .axes import Axis
 from .base import Space
+from .tabulated import BAND, BANDS, Audit, band
 
 _MANY = 8
+MOST_INPUTS = 2**20
+"""At this size the smallest useful batch of points takes gigabytes."""
+
+
+def check_size(inputs: int) -> None:
+    if inputs > MOST_INPUTS:
+        raise ValueError(
+            f"A task takes at most {MOST_INPUTS:,} inputs, got {inputs:,}. Combine inputs that act "
+            "only through their sum, or use am.run, whose memory you control with batch."
+        )
 
 
 class StandardSpace(Space):
@@ -78,6 +90,40 @@ class StandardSpace(Space):
         parts = [*self._each_group("__call__", x), *(c[None] for c in self.constants)]
         point = _select(jnp.concatenate(parts), self.order)
         return point[0] if self.scalar else point
+
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        """Each axis's own normal, at columns on the host."""
+        return z if self.mixing is None else self.mixing @ z
+
+    def directions(self, axes: np.ndarray) -> np.ndarray:
+        """For each of these axes, the shortest step in z that raises its normal by one."""
+        if self.mixing is None:
+            return 1.0 * (np.arange(self.dim)[:, None] == axes)
+        return self.mixing[axes].T
+
+    def _audits(self) -> Iterator[tuple[list[int], Audit]]:
+        """For each group of tables: its axes, and their audits as rows."""
+        for group, members in zip(self.groups, self.members, strict=True):
+            if audit := getattr(group, "audit", None):
+                rows = (np.broadcast_to(x, (len(members), x.shape[-1])) for x in audit)
+                yield list(members), Audit(*rows)
+
+    def heavy_tails(self) -> np.ndarray:
+        """(dim, 2): for each side of each axis, whether a low moment may diverge there."""
+        heavy = np.zeros((self.dim, 2), bool)
+        for members, audit in self._audits():
+            heavy[members] = audit.heavy > 0
+        return heavy
+
+    def table_error(self, scores: np.ndarray, weight: np.ndarray) -> float:
+        """The relative error that the tables may cause, if the mass is at these columns."""
+        errors = (np.take_along_axis(a.error, band(scores[m]), 1) for m, a in self._audits())
+        return sum(error.sum(0) @ weight for error in errors)
+
+    def nominal_table_error(self) -> Any:
+        centres = BAND * (np.arange(BANDS) - BANDS // 2)
+        weight = ndtr(centres + BAND / 2) - ndtr(centres - BAND / 2)
+        return arrays.as_real(self.table_error(np.broadcast_to(centres, (self.dim, BANDS)), weight))
 
     def point_shape(self) -> Any:
         return jax.ShapeDtypeStruct(() if self.scalar else (self.inputs,), arrays.real())

@@ -1,10 +1,12 @@
 """When a result cannot be trusted, and what to do about it."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .pooling import Summary
+from ..backend.settings import with_usual_settings
+from .pooling import Summary, Unseen, rounding
 from .records import Position
 
 FEWEST_EFFECTIVE = 50
@@ -87,9 +89,20 @@ MESSAGES = {
         _RESHAPE,
     ),
     "out_of_reach": Message(
-        "Some of the mass lies further into an input's tail than that input can be represented, or "
-        "the integral diverges.",
-        "Turn on JAX's x64 mode, or rescale the input.",
+        "Some of the mass lies further into an input's tail than that input can be represented. "
+        "The mean or the integral may not exist.",
+        "Check that it is finite. If it is, {precision}move any singularity to zero or rescale the "
+        "input.",
+    ),
+    "rough_table": Message(
+        "An input's own formulas have too few digits in the tail where the mass lies, which may "
+        "put the estimate out by {table:.0%}.",
+        "Give that distribution an accurate _pdf or _sf.",
+    ),
+    "rounding": Message(
+        "The function's logarithm is so large that rounding may put the estimate out by "
+        "{rounding:.2g} in the log.",
+        "To keep more digits, {precision}leave large constants out of the logarithm.",
     ),
 }
 GRADE_THE_MARGIN = (
@@ -104,6 +117,7 @@ TOLERANCE_MISSED = (
 )
 
 
+@with_usual_settings
 def share_unseen(mass_by_weight: Any, samples: Any) -> Any:
     """From the share of the mass whose weight is over 1, 2, 4, ... times the mean."""
     marks = UNSEEN * 2.0 ** np.arange(WEIGHT_OCTAVES, dtype=mass_by_weight.dtype)
@@ -118,12 +132,24 @@ def missed_mass(position: Position) -> Any:
     return None if table is None else share_unseen(table, position.samples)
 
 
+def unseen_by(position: Position) -> Unseen:
+    notes = position.notes
+    return Unseen(missed_mass(position), notes.get("beyond", 0.0) + notes.get("table_error", 0.0))
+
+
+def _eps(position: Position) -> float:
+    return float(np.finfo(position.state.moments.totals.dtype).eps)
+
+
 def faults(summary: Summary, position: Position) -> dict[str, Any]:
     """A boolean for each key of MESSAGES that applies to this kind of run."""
     notes, missed = position.notes, missed_mass(position)
     seen, share = summary.ess > 0, summary.top_share
     few = (summary.ess < FEWEST_EFFECTIVE) | (share > LARGEST_SHARE)
-    beyond = notes.get("beyond", 0 * share[..., 0])[..., None]
+    beyond, table = (
+        notes.get(name, 0 * share[..., 0])[..., None] for name in ("beyond", "table_error")
+    )
+    size = abs(summary.value) if summary.magnitude is None else summary.magnitude
     relative_error = summary.stderr / (abs(summary.value) + (summary.value == 0))
     missed = (0 * share[..., 0] if missed is None else missed)[..., None]
     return {
@@ -134,11 +160,14 @@ def faults(summary: Summary, position: Position) -> dict[str, Any]:
         "chains_disagree": (summary.disagreement > LARGEST_DISAGREEMENT).any(-1),
         "drifting": (abs(summary.drift) > LARGEST_DRIFT).any(-1),
         "missed_mass": ((missed > LARGEST_MISS) & (missed > 0.9 * relative_error)).any(-1),
-        "out_of_reach": ((beyond > 1e-5) & (beyond * abs(summary.value) > summary.stderr)).any(-1),
+        "out_of_reach": ((beyond > 1e-5) & (beyond * size > summary.stderr / 2)).any(-1),
+        "rough_table": (table > LARGEST_MISS).any(-1),
+        "rounding": (rounding(summary.exponent, _eps(position)) > LARGEST_MISS).any(-1),
         **{name: notes[name] for name in MESSAGES if name in notes},
     }
 
 
+@with_usual_settings
 def is_reliable(summary: Summary, position: Position) -> Any:
     return sum(faults(summary, position).values()) == 0
 
@@ -149,9 +178,12 @@ def explain(summary: Summary, position: Position, task: str) -> list[str]:
         "share": min(summary.top_share.max(), 1),
         "k": summary.pareto_k.max(),
         "missed": np.max(missed_mass(position) if "mass_by_weight" in position.notes else 0),
+        "table": np.max(position.notes.get("table_error", 0)),
+        "rounding": rounding(summary.exponent, _eps(position)).max(),
+        "precision": "turn on JAX's x64 mode, or " * (_eps(position) > math.ulp(1)),
     }
     found = [MESSAGES[name] for name, fires in faults(summary, position).items() if fires.any()]
     return [
-        f"{cause.format(**figures)} {for_run if task == 'run' else for_task or for_run}"
+        f"{cause} {for_run if task == 'run' else for_task or for_run}".format(**figures)
         for cause, for_run, for_task in found
     ] + [GRADE_THE_MARGIN] * bool(found and np.any(position.notes.get("stepped")))

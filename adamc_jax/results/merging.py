@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .. import arrays
-from .diagnostics import WEIGHT_OCTAVES, missed_mass
-from .moments import ChainState
+from .diagnostics import WEIGHT_OCTAVES, missed_mass, unseen_by
+from .moments import ChainState, from_one
 from .pooling import summarise
 from .records import Position
 from .result import Result
@@ -24,7 +24,11 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         raise TypeError("merge takes one or more results, outside jit: am.merge(first, second).")
     descriptions = [run._description for run in runs]
     kinds = {
-        (d.task, d.sampling, *map(dict(d.identity).get, ("function or args", "weights")))
+        (
+            d.task,
+            d.sampling._replace(continued=False),
+            *map(dict(d.identity).get, ("function or args", "weights")),
+        )
         for d in descriptions
     }
     if len(kinds) > 1 or not descriptions[0].identity:
@@ -37,6 +41,8 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         raise ValueError("merge needs independent results, but two share a key: give each its own.")
 
     positions = [run._position for run in runs]
+    if not all(position.notes.get("complement") for position in positions):
+        positions = [_counting_the_event(position) for position in positions]
     parts = [position.state.moments for position in positions]
     buckets = max(part.peaks.shape[-1] for part in parts)
     covariance = all(part.cross is not None for part in parts)
@@ -60,9 +66,20 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     )
     first = descriptions[0]
     choices = tuple({**dict(first.choices), "chains": len(moments.exponent)}.items())
-    description = first._replace(keys=keys, choices=choices, tolerance_missed=False)
-    summary = summarise(moments, position.samples, first.sampling, missed=missed_mass(position))
+    sampling = first.sampling._replace(continued=all(d.sampling.continued for d in descriptions))
+    description = first._replace(
+        keys=keys, choices=choices, sampling=sampling, tolerance_missed=False
+    )
+    summary = summarise(moments, position.samples, sampling, unseen=unseen_by(position))
     return Result(description, summary, position, sum(run.evaluations for run in runs))
+
+
+def _counting_the_event(position: Position) -> Position:
+    """Near a chance of a half, some runs count the event and others its complement."""
+    if not position.notes.get("complement"):
+        return position
+    state = position.state._replace(moments=from_one(position.state.moments))
+    return position._replace(state=state, notes=position.notes | {"complement": np.False_})
 
 
 def _pooled_notes(positions: list[Position]) -> dict[str, Any]:
@@ -72,6 +89,8 @@ def _pooled_notes(positions: list[Position]) -> dict[str, Any]:
         for name, note in position.notes.items():
             if note.dtype == bool:
                 notes[name] = note | notes.get(name, False)
+            elif name in ("beyond", "table_error"):
+                notes[name] = np.maximum(note, notes.get(name, note))
     # Each proposal must find its mass with its own draws, however many the others have.
     shares = [share for share in map(missed_mass, positions) if share is not None]
     if shares:

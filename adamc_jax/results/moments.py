@@ -89,6 +89,17 @@ def scale_factors(factor: Any, xp: Any) -> Any:
     return xp.where(powers == 0, 1, xp.where(powers == 1, factor, factor * factor))
 
 
+def from_one(moments: Moments) -> Moments:
+    """Those of one less each sample, for chains on the host whose samples are about 0 to 1."""
+    unit = np.exp2(moments.exponent)
+    old = unpack((moments.totals + moments.residues) * scale_factors(unit, np))
+    mean = 1 - old.mean
+    new = old._replace(mean=mean, lean=-old.lean, magnitude=old.weight * mean, drift=-old.drift)
+    totals = np.stack(new, -1)
+    cross = None if moments.cross is None else moments.cross * unit[..., None] ** 2
+    return Moments(0 * unit, totals, 0 * totals, moments.peaks * unit[..., None], cross)
+
+
 def accumulate(moments: Moments, weights: Weights, a: Array, turn: Any = 0) -> Moments:
     """Add weights of shape (outputs, samples), each counted `a` times.
 

@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import arrays
+from ..backend.settings import with_usual_settings
 from .moments import NO_EXPONENT, Moments, scale_factors, unpack
 from .tail import pareto_index
 
 HEAVY_WEIGHT, HEAVIEST_INDEX = 5.0, 0.8
 """A tail counts once a weight is this many times the mean. A defence keeps it from going on at an
 index near one."""
+TREND_SHARE, TREND_CAP = 1 / 3, 9.0
+"""The weight of a replicate's trend in its variance, and the most times the scatter that it counts
+for: a Sobol net can cancel at its full length what its halves do not."""
 
 
 class Summary(NamedTuple):
@@ -37,6 +41,8 @@ class Summary(NamedTuple):
     drift: Any
     """The late samples' mean less the overall mean, in standard errors."""
     covariance: Any
+    magnitude: Any = None
+    """The mean size of a sample. Version 1 files have none."""
 
 
 class Sampling(NamedTuple):
@@ -45,27 +51,49 @@ class Sampling(NamedTuple):
     independent: bool
     """If not, only the chains are independent, and the error bar comes from their scatter."""
     indicator: bool = False
+    continued: bool = False
+    """Whether each chain is one sequence of points, over several steps."""
+
+    def freedom(self, chains: int) -> int:
+        """The degrees of freedom of an error bar that comes from the chains."""
+        return (chains - 1) * (1 + self.continued)
 
 
+class Unseen(NamedTuple):
+    """Errors that no draw can show, as shares of the mass."""
+
+    missed: Any = None
+    """What the proposal misses. None if no search has checked it."""
+    systematic: Any = 0.0
+    """What the inputs' tables and their limited reach may cause."""
+
+
+def rounding(exponent: Any, eps: float) -> Any:
+    """A weight is the exponential of a sum of logs, whose error grows with their size."""
+    return eps * abs(exponent) * (exponent > NO_EXPONENT / 2)
+
+
+@with_usual_settings
 def summarise(
-    moments: Moments, samples: Any, sampling: Sampling, tail: bool = True, missed: Any = None
+    moments: Moments,
+    samples: Any,
+    sampling: Sampling,
+    tail: bool = True,
+    unseen: Unseen | None = None,
 ) -> Summary:
-    """Pool moments that have chains on their leading axis.
-
-    `missed` is the share of the mass that the samples are thought to miss. It counts as an
-    error, and so then does what a heavy tail implies.
-    """
+    """Pool moments that have chains on their leading axis."""
+    unseen = unseen or Unseen()
     if arrays.is_traced(moments):
-        summary = _summarise(moments, samples, sampling, tail, missed, jnp)
+        summary = _summarise(moments, samples, sampling, tail, unseen, jnp)
         # Only the estimate has an unbiased derivative.
         kept = {name: getattr(summary, name) for name in ("value", "chain_values")}
         return jax.lax.stop_gradient(summary)._replace(**kept)
     with np.errstate(all="ignore"):
-        return _summarise(moments, float(samples), sampling, tail, missed, np)
+        return _summarise(moments, float(samples), sampling, tail, unseen, np)
 
 
 def _summarise(
-    moments: Moments, samples: Any, sampling: Sampling, tail: bool, missed: Any, xp: Any
+    moments: Moments, samples: Any, sampling: Sampling, tail: bool, unseen: Unseen, xp: Any
 ) -> Summary:
     eps = float(np.finfo(moments.totals.dtype).eps)
     if xp is np:
@@ -92,23 +120,35 @@ def _summarise(
     if sampling.independent:
         variance = xp.where(samples > 1, within, xp.inf)
     else:
+        variance = between
+        if sampling.continued:
+            # Each chain's trend is a second, independent look at its error. It is larger than
+            # that error by a factor which follows from the rate at which Sobol points converge.
+            trend = 12 * ((share * ratio(ratio(chain.drift, chain.weight), chain.weight)) ** 2).sum(
+                0
+            )
+            gain = xp.maximum(ratio(within, between), 1)
+            rate = xp.minimum(xp.log(gain) / xp.log(xp.maximum(samples / chains, 2)), 2)
+            second = xp.minimum(trend / (2 ** (1 + rate) - 1), TREND_CAP * between)
+            variance += TREND_SHARE * (second - between)
         # Scramblings can all agree about a jump that lies inside one cell, and share rounding
-        # errors. So the error is never less than one sample's worth, or than the precision.
-        jump = xp.maximum(within, xp.minimum(mean_square / 8, 16 * within))
+        # errors. So the error includes one sample's worth, and the precision.
+        jump = xp.maximum(within, xp.minimum(mean_square / 2, 32 * within))
         one_sample = (mean_square if sampling.indicator else jump) / samples
-        variance = xp.maximum(between, xp.maximum(one_sample, (4 * eps * typical) ** 2))
+        variance += one_sample + (4 * eps * typical) ** 2
         variance = variance if chains > 1 else xp.maximum(variance, within)
 
     peaks = ratio(moments.peaks * shrink[..., None], weight[None, :, None])
     peaks = xp.moveaxis(peaks, 1, 0).reshape(len(value), -1)
     excess = xp.maximum(peaks.max(1) - 3 * share_squared.sum(0) * typical, 0)
     pareto_k = pareto_index(peaks, samples, xp) if tail else xp.zeros_like(value)
-    if missed is not None:
+    if unseen.missed is not None:
         # A Pareto tail holds k / (1 - k) times its largest sample beyond that sample.
         heavy = (pareto_k > 0.5) & (excess * samples > HEAVY_WEIGHT * typical)
         k = xp.where(heavy, xp.minimum(pareto_k, HEAVIEST_INDEX), 0)
         # A search's proposal can also be exact, and then only rounding is left.
-        variance += (excess * k / (1 - k)) ** 2 + (missed**2 + (4 * eps) ** 2) * typical**2
+        variance += (excess * k / (1 - k)) ** 2 + (unseen.missed**2 + (4 * eps) ** 2) * typical**2
+    variance += (unseen.systematic**2 + rounding(exponent, eps) ** 2) * typical**2
     noise = within + (16 * eps * typical) ** 2
     spread = xp.sqrt(2 * (ratio(own, own.sum(0)[None]) ** 2).sum(0))
     disagreement = ratio(ratio(between, noise) - 1, spread * (1 + spread))
@@ -142,4 +182,5 @@ def _summarise(
         disagreement=disagreement * (sampling.independent and chains > 1),
         drift=drift,
         covariance=covariance,
+        magnitude=typical,
     )

@@ -7,8 +7,9 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Tree
+from ..backend.settings import with_usual_settings
 from .layout import Layout
-from .pooling import Sampling
+from .pooling import Sampling, Summary
 
 
 class Trace(NamedTuple):
@@ -68,8 +69,35 @@ class Position(NamedTuple):
     """What an earlier stage reported."""
     trace: Trace | None
     """Flat outputs, not yet shaped like the function's."""
+    probes: dict[str, Any] | None = None
+    """A few points and their values, if the function cannot be told by its digest."""
 
 
+@with_usual_settings
+def as_asked(summary: Summary, position: Position) -> Summary:
+    """A likely event's run counts its complement. This turns the estimate round again."""
+    if (swapped := position.notes.get("complement")) is None:
+        return summary
+    xp = jnp if arrays.is_traced((summary, swapped)) else np
+    swapped = xp.asarray(swapped)[..., None]
+
+    def turned(field: Any, power: int = 1, from_one: bool = False) -> Any:
+        axes = (..., *[None] * (field.ndim - swapped.ndim))
+        plain = in_units(field, power * summary.exponent[axes])
+        return xp.where(swapped[axes], 1 - plain if from_one else plain, field)
+
+    return summary._replace(
+        exponent=xp.where(swapped, 0, summary.exponent),
+        value=turned(summary.value, from_one=True),
+        stderr=turned(summary.stderr),
+        sample_variance=turned(summary.sample_variance, 2),
+        chain_values=turned(summary.chain_values, from_one=True),
+        chain_stderr=turned(summary.chain_stderr),
+        covariance=None if summary.covariance is None else turned(summary.covariance, 2),
+    )
+
+
+@with_usual_settings
 def in_units(mantissa: Any, exponent: Any) -> Any:
     """mantissa * 2**exponent."""
     if arrays.is_traced((mantissa, exponent)):

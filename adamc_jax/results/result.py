@@ -15,7 +15,7 @@ from .. import arrays, checks
 from ..arrays import Tree
 from . import diagnostics, display, storage
 from .pooling import Summary
-from .records import Description, DesignPoints, Position, Trace, in_units
+from .records import Description, DesignPoints, Position, Trace, as_asked, in_units
 
 
 @jax.tree_util.register_pytree_node_class
@@ -42,6 +42,11 @@ class Result:
 
     @property
     def _flat(self) -> Summary:
+        return as_asked(self._counted, self._position)
+
+    @property
+    def _counted(self) -> Summary:
+        """Of what the run counted, which is what the diagnostics judge."""
         if arrays.is_traced(self._summary):
             return self._summary
         return jax.tree.map(lambda leaf: np.asarray(leaf, float), self._summary)
@@ -76,7 +81,7 @@ class Result:
     def _quantile(self, level: float) -> float:
         if not checks.number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level}.")
-        freedom = self._summary.chain_values.shape[-2] - 1
+        freedom = self._description.sampling.freedom(self._summary.chain_values.shape[-2])
         if self._description.sampling.independent or freedom == 0:
             samples = self._position.samples
             freedom = math.inf if arrays.is_traced(samples) else max(np.min(samples) - 1.0, 1)
@@ -156,7 +161,7 @@ class Result:
     @property
     def reliable(self) -> Any:
         """False if any diagnostic doubts the estimate or its error bar."""
-        return _plain(diagnostics.is_reliable(self._flat, self._position))
+        return _plain(diagnostics.is_reliable(self._counted, self._position))
 
     @property
     def warnings(self) -> list[str]:
@@ -164,7 +169,7 @@ class Result:
         if arrays.is_traced(self._summary):
             raise TypeError("Read warnings outside jit, vmap and grad; reliable works inside.")
         missed = [diagnostics.TOLERANCE_MISSED] * self._description.tolerance_missed
-        return diagnostics.explain(self._flat, self._position, self._description.task) + missed
+        return diagnostics.explain(self._counted, self._position, self._description.task) + missed
 
     @property
     def stopped(self) -> str:
@@ -203,9 +208,13 @@ class Result:
         """The generalised index, -Φ⁻¹(value), from `probability`. Otherwise None."""
         if not self._description.sampling.indicator:
             return None
-        if arrays.is_traced(self._summary):
-            return -jax.scipy.special.ndtri(jnp.minimum(self.value, 1))
-        return -ndtri_exp(np.minimum(self.log_value, 0))
+        flat, swapped = self._counted, self._position.notes.get("complement", False)
+        if arrays.is_traced(flat):
+            index = jax.scipy.special.ndtri(jnp.minimum(in_units(flat.value, flat.exponent), 1))
+        else:
+            with np.errstate(divide="ignore"):
+                index = ndtri_exp(np.minimum(np.log(flat.value) + flat.exponent * math.log(2), 0))
+        return self._xp.where(swapped, self._shaped(index), -self._shaped(index))[()]
 
     @property
     def trace(self) -> Trace | None:
@@ -247,7 +256,7 @@ class Result:
         """Write the result atomically. The file also serves as a checkpoint."""
         if arrays.is_traced(self):
             raise TypeError("Save a result outside jit, vmap and grad.")
-        storage.write(path, self._description, self._flat, self._position, self._evaluations)
+        storage.write(path, self._description, self._counted, self._position, self._evaluations)
 
     def summary(self) -> str:
         """The estimate, its diagnostics and any warnings, as text."""

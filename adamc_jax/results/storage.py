@@ -18,7 +18,7 @@ from ..errors import StorageError
 from .layout import Layout
 from .moments import ChainState, Moments
 from .pooling import Sampling, Summary
-from .records import Description, Position, Trace, in_units
+from .records import Description, Position, Trace, as_asked, in_units
 
 FORMAT = "adamc_jax"
 VERSION = 2
@@ -39,6 +39,7 @@ def write(path: str | os.PathLike[str], *fields: Any) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)
+        _sync_folder(target.parent)
     except OSError as error:
         raise StorageError(
             f"Could not write {path} ({error.strerror or error}); any earlier file there is "
@@ -47,6 +48,16 @@ def write(path: str | os.PathLike[str], *fields: Any) -> None:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """So that the rename survives a power cut. Windows and some network disks cannot do it."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def remove_partial_files(path: str | os.PathLike[str]) -> None:
@@ -85,9 +96,10 @@ _MALFORMED = (LookupError, TypeError, ValueError, NotImplementedError, RuntimeEr
 def _contents(
     description: Description, flat: Summary, position: Position, evaluations: Any
 ) -> dict[str, Any]:
+    asked = as_asked(flat, position)
     stored: dict[str, Any] = {
-        "value": in_units(flat.value, flat.exponent),
-        "stderr": in_units(flat.stderr, flat.exponent),
+        "value": in_units(asked.value, asked.exponent),
+        "stderr": in_units(asked.stderr, asked.exponent),
     }
     state, layout = position.state, description.layout
     trees = {
@@ -96,9 +108,10 @@ def _contents(
         "position": {name: getattr(position, name) for name in Position._fields[:4]},
         "theta": state.theta,
         "moments": state.moments._asdict(),
-        "memory": [_plain_array(leaf) for leaf in jax.tree.leaves(state.memory)],
+        "memory": jax.tree.leaves(state.memory),
         "regression": jax.tree.leaves(state.regression),
         "notes": position.notes,
+        "probes": position.probes,
         "trace": position.trace and position.trace._asdict(),
     }
     header = {
@@ -149,13 +162,9 @@ def _fields(header: dict[str, Any], stored: dict[str, Any]) -> Fields:
         state=ChainState(trees["theta"], trees["memory"], trees["regression"], moments),
         notes=trees["notes"],
         trace=trees["trace"] and Trace(**trees["trace"]),
+        probes=trees.get("probes"),
     )
     return description, Summary(**trees["summary"]), position, trees["evaluations"]
-
-
-def _plain_array(leaf: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(leaf) if is_key else leaf
 
 
 def _skeleton(tree: Tree, name: str, stored: dict[str, Any]) -> Any:

@@ -7,29 +7,23 @@ import numpy as np
 
 from ..inputs.spaces import StandardSpace
 from .explore.descend import DesignPoints
+from .reach import share_outside
 from .sample import Sample
-from .weighted import TINY, Floats, log_normal
-
-ENRICHED = 2.0
-"""An input that rounds to its bound is harmless, unless the target is this many nats above the
-nominal density there."""
-
+from .weighted import TINY, Floats
 
 REPORTED = 16
 """Design points. A first passage has one for each time step."""
 
 
 def findings(space: StandardSpace, sample: Sample | None, event: bool) -> dict[str, Any]:
-    """`beyond`, the share of the target that is out of the inputs' reach, and `importance`."""
-    beyond, importance = 0.0, np.zeros(space.inputs)
+    """The share that is `beyond` the inputs' reach, the `table_error`, and `importance`."""
+    beyond, importance, error = 0.0, np.zeros(space.inputs), space.nominal_table_error()
     if sample is not None:
-        z = sample.points.z
-        scores = z if space.mixing is None else space.mixing @ z
-        outside = ((scores < space.reach[:, :1]) | (scores > space.reach[:, 1:])).any(0)
-        beyond = sample.weight @ (outside & (sample.log_density > log_normal(z) + ENRICHED))
+        scores = space.scores(sample.points.z)
+        beyond, error = share_outside(space, sample), space.table_error(scores, sample.weight)
         if event and space.random:
             importance[list(space.random)] = _importance(scores, sample)
-    return {"beyond": beyond} | ({"importance": importance} if event else {})
+    return {"beyond": beyond, "table_error": error} | ({"importance": importance} if event else {})
 
 
 def leading_design_points(

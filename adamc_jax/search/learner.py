@@ -7,7 +7,7 @@ import numpy as np
 
 from ..families.warped_mixture import WarpedMixture
 from .atlas import Atlas, shares_of
-from .effort import LARGEST_PLAIN, Effort, differenced
+from .effort import Effort, differenced
 from .explore.descend import on_tangent_planes
 from .explore.modes import Mode
 from .explore.party import Party
@@ -21,7 +21,7 @@ from .products import Tilts
 from .proposal import EVENING, Proposal
 from .roster import CLOSE, Roster
 from .sample import Pool, Sample, bridge, of_particles
-from .target import Asking, Points, Target, join
+from .target import COARSE_NUDGE, Asking, Points, Target, join
 from .warped import Axes, Warped
 from .weighted import Floats, log_normal
 
@@ -172,8 +172,8 @@ class Learner:
         batch = bridge(target, drawn, self._settled, log_q, min(self._worth, count))
 
         divergences = dict(zip(self.fits, map(batch.divergence, each), strict=False))
-        tailed = target.edged and target.dim > LARGEST_PLAIN
-        variances = dict(zip(self.fits, map(batch.variance, each), strict=False)) if tailed else {}
+        judged = self.fits if target.has_vast_edge else ()
+        variances = dict(zip(judged, map(batch.variance, each), strict=False))
         self.roster.record(divergences, variances)
         self.fits = {
             kind: self.fits[kind] for kind in sorted(divergences, key=divergences.__getitem__)
@@ -252,10 +252,12 @@ class Learner:
         if not target.gradients:
             order = self.rng.permutation(party.particles.size)
             chosen = party.particles.take(order[: differenced(self.effort, target.dim)])
-            slopes = yield from directions.differences(target, chosen)
-            if target.event:
-                planes = on_tangent_planes(chosen._replace(slope=slopes))
-                self.atlas.design = self.atlas.design.joined(planes)
+            slopes = chosen.z
+            if chosen.size:
+                chosen = yield from target.sloped(chosen.z, COARSE_NUDGE)
+                slopes = chosen.slope
+            if chosen.size and target.event:
+                self.atlas.design = self.atlas.design.joined(on_tangent_planes(chosen))
         self._regressed = None if slopes.any() else party.visited
         return directions.leading_axes(slopes, party.visited, target.event, self.room.reflections)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..engine.questions import Outcome
 from .brief import Brief
-from .findings import REPORTED
 from .surrogate.rehearsal import rehearse
 from .survey import Survey
 from .target import Asking, OutOfBudget
@@ -24,6 +23,7 @@ def search(survey: Survey) -> Asking[None]:
         party = yield from survey.check()
     # 4. The kinds get their last fit, and race on Sobol points.
     yield from survey.gather()
+    yield from survey.sound_the_tails()
     yield from survey.choose()
 
 
@@ -40,9 +40,7 @@ class Search:
 
     def __init__(self, brief: Brief) -> None:
         self.brief, self.width, self.gradients = brief, brief.effort.width, brief.gradients
-        self.landmarks = None
-        if brief.returns == "event":
-            self.landmarks = np.zeros((brief.room.dim, REPORTED), brief.dtype)
+        self.landmarks = self.blank().landmarks if brief.returns == "event" else None
 
     def blank(self) -> Outcome:
         return Survey(self.brief, np.random.default_rng(0)).outcome()
@@ -50,6 +48,8 @@ class Search:
     def begin(self, key: Any) -> Asking[Outcome]:
         survey = Survey(self.brief, np.random.default_rng(key))
         if self.brief.rehearses and (rehearsed := (yield from rehearse(survey, _carried_out))):
-            return rehearsed.outcome()
-        yield from _carried_out(survey)
-        return survey.outcome()
+            survey = rehearsed
+        else:
+            yield from _carried_out(survey)
+        # An event whose complement cannot be found is so nearly sure that plain sampling will do.
+        return self.blank() if survey.target.complement and survey.unfinished else survey.outcome()

@@ -19,6 +19,7 @@ from .kinds import KINDS, NAMES, Kind
 from .learner import FAR, Learner
 from .proposal import Proposal
 from .race import race
+from .reach import share_cut_off
 from .target import Asking, Points, Target
 from .warped import Warped
 
@@ -48,10 +49,9 @@ class Survey:
         self.winner = Entry(every[0], Warped.nominal(brief.room.dim, brief.room.lead), math.inf)
         self.coefficients = np.zeros((brief.outputs, brief.controls))
         self.witnesses: list[Points] = []
-        """Each checking party's particles, in order. Until there is one, the first party's."""
+        """Each party's particles, in order. The first party's count only until there are others."""
         self.unfinished = self.unchecked = self._outdone = False
-        self._checks: list[Points] = []
-        self._founders = 0.0
+        self._founders = self._cut_off = 0.0
         self._explorers, self._party_cost = brief.effort.particles, 0
 
     def explore(self) -> Asking[Party | None]:
@@ -96,8 +96,8 @@ class Survey:
             peaks = self.atlas.uncovered(known, learner.log_mass, ALARMING, charted)
             allowance = min(self._party_cost // 3, target.left // 4)
             party, missed = yield from self.audit.cross_examine(party, known, allowance)
-            self._checks.append(party.settled)
-            self.witnesses, self.unchecked = self._checks, strength < CROWD * regions
+            self.witnesses.append(party.settled)
+            self.unchecked = strength < CROWD * regions
             lost = self.atlas.neglected(known, learner.log_mass, ALARMING, descended)
             self._outdone = not self.brief.wanted and self.audit.nominal_beats(known, party.settled)
             if self._outdone or (target.edged and learner.divergence > 3 * FAR):
@@ -133,6 +133,12 @@ class Survey:
             yield from self.learner.refine(min(spare // 4, most * effort.batch))
             yield from self.learner.gather(fewest * effort.batch)
 
+    def sound_the_tails(self) -> Asking[None]:
+        """An event's indicator cannot grow out there, so its draws show all that is lost."""
+        if self.learner.rounds and not self.target.event:
+            sample = self.learner.ground.sample
+            self._cut_off = yield from share_cut_off(self.target, self.brief.space, sample)
+
     def choose(self) -> Asking[None]:
         target, effort, entries = self.target, self.effort, self._entries()
         self.winner = min(entries, key=lambda entry: entry.variance)
@@ -150,8 +156,10 @@ class Survey:
     def outcome(self) -> Outcome:
         brief, proposal = self.brief, self.winner.proposal
         sample = self.learner.ground.sample if self.learner.rounds else None
-        figures: dict[str, Any] = {"mass_by_weight": self.audit.table(self.witnesses, proposal)}
+        witnesses = self.witnesses[1:] or self.witnesses
+        figures: dict[str, Any] = {"mass_by_weight": self.audit.table(witnesses, proposal)}
         figures |= findings(brief.space, sample, self.target.event)
+        figures["beyond"] = max(figures["beyond"], self._cut_off)
         landmarks = None
         if self.target.event:
             z, about = leading_design_points(self.atlas.design, sample)
@@ -164,6 +172,8 @@ class Survey:
             "unchecked": np.array(self.unchecked or self.audit.is_inbred(self._founders)),
             **{name: np.array(value, brief.dtype) for name, value in figures.items()},
         }
+        if self.target.event:
+            notes["complement"] = np.array(self.target.complement)
         theta = packing.pack(proposal, brief.room, brief.dtype)
         return Outcome(theta, self.coefficients.astype(brief.dtype), notes, landmarks)
 

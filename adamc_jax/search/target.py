@@ -14,14 +14,15 @@ from scipy.special import chdtri
 
 from ..engine.questions import Answer, NotFinite, Question
 from ..weights import Weights
-from .weighted import Floats, columns, log_normal, log_sum
+from .effort import LARGEST_PLAIN
+from .weighted import TINY, Floats, columns, log_normal, log_sum, normalised
 
 REMOTE = 1e-12
 """A function may overflow where nominal points go only this often, if no mass is there."""
 FARTHEST = 1e4
 """No mass lies this many standard deviations out, where the nominal log density is -5e7."""
 COARSE_NUDGE = 2.0**-7
-"""A margin's finite difference, wide enough for a simulator that gives only a few digits."""
+"""A finite difference that is wide enough for a simulator that gives only a few digits."""
 
 T = TypeVar("T")
 Asking: TypeAlias = Generator[Question, Answer, T]
@@ -63,6 +64,12 @@ def join(parts: Sequence[Points]) -> Points:
     return Points(*(np.concatenate(fields, -1) for fields in zip(*parts, strict=True)))
 
 
+def _swapped(answer: Answer) -> Answer:
+    """With a margin that is at most zero just where the old one was above it."""
+    margin = np.where(answer.returned == 0, TINY, -answer.returned)
+    return answer._replace(returned=margin, slope=-answer.slope)
+
+
 class Target:
     """`width` is the number of points in one call of the function, and `most` the allowance."""
 
@@ -82,6 +89,9 @@ class Target:
         self.event = kind == "event"
         self.edged = self.event
         """Whether the target is the nominal density cut off at an edge, or nearly so."""
+        self.complement = False
+        """Whether the event has been swapped for its complement, which is rarer."""
+        self.may_swap = self.event
         self.stepped = False
         """Whether an event's margin has given most of the first points the same few values."""
         self.plain_hits = 0.0
@@ -118,8 +128,12 @@ class Target:
             raise OutOfBudget
         self.spent += padded
         z = np.concatenate([z, z[:, :1].repeat(padded - count, 1)], 1) if padded > count else z
-        answer = yield Question(z, self.log_units, self.latest)
+        latest = self.latest
+        if self.complement and latest:
+            latest = latest._replace(value=1 - latest.value)
+        answer = yield Question(z, self.log_units, latest)
         answer = Answer(*(field[..., :count] for field in answer))
+        answer = _swapped(answer) if self.complement else answer
 
         nothing = {"event": np.inf, "log": -np.inf, "value": 0.0}[self.kind]
         size = np.abs(answer.returned) if self.kind == "value" else answer.returned
@@ -131,8 +145,14 @@ class Target:
             raise NotFinite(z[:, near.argmax()])
         return answer._replace(returned=np.where(bad, nothing, answer.returned))
 
-    def note_steps(self, answer: Answer) -> None:
+    def look(self, z: Floats, log_ratio: Floats) -> Asking[Answer]:
+        """`ask`, at an importance sample of the nominal distribution. It shows a margin's kind."""
+        answer = yield from self.ask(z)
+        if self.may_swap and normalised(log_ratio) @ (answer.returned[0] <= 0) > 1 / 2:
+            self.complement, answer = True, _swapped(answer)
+        self.may_swap, self.latest = False, self.latest or self.weights(answer, log_ratio)
         self.stepped |= self.event and len(np.unique(answer.returned)) < answer.returned.size / 2
+        return answer
 
     def evaluate(self, z: Floats, *, strict: bool = True) -> Asking[Points]:
         return self.points(z, (yield from self.ask(z, strict=strict)))
@@ -142,14 +162,15 @@ class Target:
         """The evaluations that one point of `sloped` takes."""
         return 1 if self.gradients else self.dim + 1
 
-    def sloped(self, z: Floats) -> Asking[Points]:
+    def sloped(self, z: Floats, nudge: float | None = None) -> Asking[Points]:
         """Points on a trajectory, with slopes by finite differences if there is no gradient."""
         if self.gradients:
             return (yield from self.evaluate(z, strict=False))
-        around = z[:, None] + self.nudge * np.eye(self.dim, self.dim + 1)[:, :, None]
+        nudge = nudge or self.nudge
+        around = z[:, None] + nudge * np.eye(self.dim, self.dim + 1)[:, :, None]
         found = yield from self.evaluate(around.reshape(self.dim, -1), strict=False)
         scores = found.score.reshape(self.dim + 1, -1)
-        slope = (scores[:-1] - scores[-1]) / self.nudge
+        slope = (scores[:-1] - scores[-1]) / nudge
         return Points(z, scores[-1], np.where(np.isfinite(slope), slope, 0))
 
     def weights(self, answer: Answer, log_ratio: Floats) -> Weights:
@@ -192,6 +213,11 @@ class Target:
     def is_smooth(self) -> bool:
         """Whether `gradient` can guide a move or a fit."""
         return self.gradients and not self.edged
+
+    @property
+    def has_vast_edge(self) -> bool:
+        """Along an edge in many dimensions, particles move slowly and weights have long tails."""
+        return self.edged and self.dim > LARGEST_PLAIN
 
     def gradient(self, points: Points, level: float = 1.0) -> Floats:
         """Of `log_density`."""

@@ -30,6 +30,12 @@ def columns(array: Floats, index: Any) -> Floats:
     return array.take(np.arange(array.shape[-1])[index], -1)
 
 
+def unit_columns(array: Floats) -> Floats:
+    """Each column at length one, or zero, however large or small it was."""
+    array = array / np.maximum(np.abs(array).max(0, initial=0), np.finfo(array.dtype).tiny)
+    return array / np.sqrt(np.maximum(np.einsum("ij,ij->j", array, array), 1))
+
+
 def normalised(logs: Floats) -> Floats:
     """Weights that sum to one, or zeros."""
     weight = np.exp(logs - max(logs.max(), -1 / TINY))

@@ -7,6 +7,7 @@ points from it. `result.choices` says what it picked, and docs/api.md how to ove
 from collections.abc import Callable
 from typing import Any, Unpack
 
+from ..backend.settings import with_usual_settings
 from ..engine.integrand import Kind
 from ..inputs.bounds import read_bounds
 from ..inputs.distributions import read_distribution
@@ -15,6 +16,7 @@ from .request import TaskOptions, read_request
 from .standard import farthest, solve
 
 
+@with_usual_settings
 def expectation(
     phi: Callable[..., Any],
     dist: Any,
@@ -34,6 +36,7 @@ def expectation(
     return solve(read_request("expectation", "phi", phi, space, kind, key, budget, options))
 
 
+@with_usual_settings
 def integrate(
     f: Callable[..., Any],
     bounds: Any,
@@ -53,6 +56,7 @@ def integrate(
     )
 
 
+@with_usual_settings
 def probability(
     g: Callable[..., Any],
     dist: Any,
@@ -70,6 +74,7 @@ def probability(
     return solve(read_request("probability", "g", g, space, "event", key, budget, options))
 
 
+@with_usual_settings
 def evidence(
     log_likelihood: Callable[..., Any],
     prior: Any,

@@ -64,6 +64,11 @@ class Request:
     def noise(self) -> str:
         return self.options.get("noise", "sobol")
 
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What is known without a search."""
+        return {"table_error": self.space.nominal_table_error()}
+
     def estimating(self, family: Family) -> Stage:
         """Replicates of a fixed proposal."""
         plan = self.plan

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from .. import checks
 from ..arrays import Tree
+from ..backend.settings import with_usual_settings
 from ..engine.driver import drive
 from ..engine.integrand import Integrand, OwnSpace
 from ..engine.job import Job, Stage
@@ -21,6 +22,7 @@ from .options import Options, read_control, read_controls, read_method, read_sta
 MOST_EVALUATIONS = 2**53
 
 
+@with_usual_settings
 def run(
     phi: Callable[..., Any],
     log_density: Callable[..., Any],

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Tree
+from ..backend.settings import with_usual_settings
 from ..engine import step as engine
 from ..engine.sampler import single_batch
 from ..families.base import Family
@@ -69,6 +70,7 @@ class Info(NamedTuple):
     """log f_theta(x)."""
 
 
+@with_usual_settings
 def init(
     phi: Callable[..., Any],
     log_density: Callable[..., Any],
@@ -89,6 +91,7 @@ def init(
     return State(estimator, engine.init(estimator, theta, 1), np.zeros(2, np.uint32))
 
 
+@with_usual_settings
 def step(state: State, key: Any) -> tuple[State, Info]:
     """One step, on draws from `key`, which must be new each time. It is pure."""
     return _step(state, root_key(key))

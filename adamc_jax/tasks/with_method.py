@@ -34,4 +34,12 @@ def job_with_method(request: Request) -> Job:
         )
         stages.insert(0, Stage(adapting, 1, adapting_steps(plan), stages[0].buckets))
     choices = request.choices(family, type(stages[0].estimator.method).__name__)
-    return Job(request.task, request.key, theta, tuple(stages), request.budget, choices)
+    return Job(
+        request.task,
+        request.key,
+        theta,
+        tuple(stages),
+        request.budget,
+        choices,
+        notes=request.notes,
+    )

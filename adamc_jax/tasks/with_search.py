@@ -23,15 +23,18 @@ from .request import Request
 
 OPEN_ENDED_SIZE = 2**18
 """A run that may stop early sizes its search as for this budget. The search grows if it must."""
-THRIFT, LEAST_SIZE = 16, 1000
-"""A black box's search is sized for THRIFT / rtol² calls, about what a fair estimate needs, but at
-least for THRIFT an input."""
+FAIR_VARIANCE, LEAST_SIZE = 16, 1000
+"""A black box's search is sized for FAIR_VARIANCE / rtol² calls, about what a fair estimate needs,
+but at least for that many an input."""
 
 
 def job_with_search(request: Request) -> Job:
     wanted, components, earlier = _read_proposal(request)
-    size = REHEARSAL if _rehearses(request) else _sized_for(request)
-    room = make_room(size, request.space.dim, request.integrand.kind, components)
+    size = _sized_for(request)
+    rehearses = _rehearses(request, size)
+    room = make_room(
+        REHEARSAL if rehearses else size, request.space.dim, request.integrand.kind, components
+    )
     if wanted and not KINDS[NAMES.index(wanted)].has_room(room):
         raise ValueError(
             f"family={wanted!r} needs over 10 inputs and no logs, and 'stepped' also needs "
@@ -43,8 +46,8 @@ def job_with_search(request: Request) -> Job:
         room, theta = WarpedMixture.fitting(earlier)
     search, choices = None, request.choices(room, "Fixed")
     if request.plan.most:
-        brief = _brief(request, room, wanted, earlier)
-        search, choices = Search(brief), request.choices(room, "Search")
+        brief = _brief(request, size, rehearses, room, wanted, earlier)
+        search, choices = Search(brief), request.choices(room, "Search") | {"sized_for": size}
         if room.reflections and not brief.rehearses:
             source = "differences" if differenced(brief.effort, room.dim) else "regression"
             choices["directions"] = "autodiff" if brief.gradients else source
@@ -58,31 +61,39 @@ def job_with_search(request: Request) -> Job:
         search=search,
         settings=_settings(request, earlier),
         labels=(("proposal", NAMES),),
+        notes=request.notes | _inherited(request),
     )
 
 
 def _sized_for(request: Request) -> int:
-    """The budget of which the search is to have an eighth."""
+    """The budget of which the search is to have an eighth. A resumed one keeps its size."""
+    if request.saved and "sized_for" in request.saved.choices:
+        return int(request.saved.choices["sized_for"])
     if request.options.get("adapt"):
         return 8 * request.plan.most
     limit = OPEN_ENDED_SIZE if request.control.may_stop_early else request.planned_for
     if request.integrand.calls_host and (rtol := request.control.rtol):
-        needed = max(THRIFT / rtol**2, LEAST_SIZE, THRIFT * request.space.dim)
+        needed = max(FAIR_VARIANCE / rtol**2, LEAST_SIZE, FAIR_VARIANCE * request.space.dim)
         limit = int(min(limit, needed))
     return min(request.planned_for, limit)
 
 
-def _rehearses(request: Request) -> bool:
+def _rehearses(request: Request, size: int) -> bool:
     """Control variates are fitted to the real function, and `adapt` is to be spent on it."""
     integrand, plan = request.integrand, request.plan
     if integrand.kind != "event" or not integrand.calls_host or request.controls:
         return False
     spendable = request.options.get("adapt") is None or plan.most <= MOST_CALLS
-    return spendable and can_rehearse(_sized_for(request), request.space.dim, plan.planned)
+    return spendable and can_rehearse(size, request.space.dim, plan.planned)
 
 
 def _brief(
-    request: Request, room: WarpedMixture, wanted: str | None, earlier: Theta | None
+    request: Request,
+    size: int,
+    rehearses: bool,
+    room: WarpedMixture,
+    wanted: str | None,
+    earlier: Theta | None,
 ) -> Brief:
     plan, integrand = request.plan, request.integrand
     gradients = _has_gradient(integrand)
@@ -93,8 +104,8 @@ def _brief(
         outputs=integrand.outputs,
         controls=request.controls.means.size if request.controls else 0,
         gradients=gradients,
-        rehearses=_rehearses(request),
-        effort=make_effort(_sized_for(request), room.dim, integrand.kind, gradients, *limits),
+        rehearses=rehearses,
+        effort=make_effort(size, room.dim, integrand.kind, gradients, *limits),
         room=room,
         wanted=wanted,
         earlier=earlier,
@@ -130,6 +141,14 @@ def _read_proposal(request: Request) -> tuple[str | None, int | None, Theta | No
             "A search cannot start from a traced theta0: pass adapt=0, or drop theta0."
         )
     return wanted, components, earlier
+
+
+def _inherited(request: Request) -> dict[str, Any]:
+    """A proposal that is used as it stands may have been made for the event's complement."""
+    start = request.options.get("theta0")
+    if start is None or request.integrand.kind != "event":
+        return {}
+    return {"complement": start._position.notes.get("complement", np.False_)}
 
 
 def _settings(request: Request, earlier: Theta | None) -> dict[str, str]:

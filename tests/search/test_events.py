@@ -21,7 +21,7 @@ from .helpers import exact_sample, served, target
 def design_points(margin, dim, rng):
     event = target(dim, "event")
     starts = served(event.evaluate(2 * rng.standard_normal((dim, 64))), margin, event)
-    found = served(descend(event, starts, 10**5, 1, rng), margin, event)
+    found = served(descend(event, starts, 10**5, rng), margin, event)
     return found.take(found.faces > 0)
 
 

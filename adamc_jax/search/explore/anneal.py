@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..effort import LARGEST_PLAIN
 from ..target import Asking, Points, Target
 from ..weighted import TINY, Floats, effective_size, normalised, resample
 from .moves import Move
@@ -92,7 +91,7 @@ def anneal(
                 more, steady = yield from decorrelate(move, history[-1], level, sweeps, limit)
                 history += more
             # In many dimensions, scores are forgotten long before the points are.
-            slow = target.edged and target.dim > LARGEST_PLAIN
+            slow = target.has_vast_edge
             while slow and target.spent < aim:
                 if kinship * _memory(particles, history[-1]) < KIN and not move.is_lagging:
                     break

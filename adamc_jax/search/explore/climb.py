@@ -18,8 +18,6 @@ LANDMARKS = 1024
 """The particles that each candidate is compared with. The work is their product."""
 CANDIDATES = 16
 """For each start."""
-STRAGGLERS = 0.125
-"""The share of the starts below which the climbs that are still going are given up."""
 
 
 def choose_starts(
@@ -64,10 +62,7 @@ def climb(target: Target, starts: Points, metric: Metric, allowance: int) -> Ask
     heights = collections.deque([np.full(here.size, -np.inf)] * LOOK_BACK, LOOK_BACK)
     scale, stride = np.ones(here.size), np.ones(here.size)
     going, done = np.isfinite(height), np.zeros(here.size, bool)
-    while (
-        going.sum() > STRAGGLERS * here.size
-        and target.spent + here.size * target.slope_cost <= limit
-    ):
+    while going.any() and target.spent + here.size * target.slope_cost <= limit:
         step = _direction(gradient, pairs, scale)
         # A step of over one nominal standard deviation on any axis would leave its basin.
         step *= stride / np.maximum(np.abs(metric.times(step)).max(0), 1)

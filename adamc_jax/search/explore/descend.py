@@ -65,9 +65,9 @@ class DesignPoints(NamedTuple):
 
 
 def descend(
-    target: Target, starts: Points, allowance: int, sign: int, rng: np.random.Generator
+    target: Target, starts: Points, allowance: int, rng: np.random.Generator
 ) -> Asking[DesignPoints]:
-    """From all the starts at once. With a `sign` of -1 they seek the nearest safe points."""
+    """From all the starts at once."""
     limit, ended = target.spent + min(allowance, target.left), []
     here, bundle = (
         starts,
@@ -81,7 +81,7 @@ def descend(
             # Exactly in a corner, a gradient would blend its faces.
             jitter = 2 * target.nudge * rng.standard_normal(here.z.shape)
             here = yield from target.sloped(here.z + jitter)
-        normal, gap = _tangent(here, sign)
+        normal, gap = _tangent(here)
         bundle.add(normal, np.clip(np.nan_to_num(gap), -STRIDE, STRIDE), here)
         z = bundle.nearest(INERTIA * aimed)[0]
         still = np.linalg.norm(z - aimed, axis=0) < SETTLED
@@ -91,28 +91,26 @@ def descend(
         here, bundle = here._replace(z=z).take(going), bundle.take(going)
     if not ended:
         return DesignPoints.none(target.dim)
-    found = yield from _confirmed(
-        target, _Bundle(*map(np.concatenate, zip(*ended, strict=True))), sign
-    )
+    found = yield from _confirmed(target, _Bundle(*map(np.concatenate, zip(*ended, strict=True))))
     return DesignPoints.none(target.dim).joined(found)
 
 
 def on_tangent_planes(points: Points) -> DesignPoints:
     """Each plane's nearest point to the origin: one step of a descent, if more are too dear."""
-    normal, gap = _tangent(points, 1)
+    normal, gap = _tangent(points)
     beta = (normal * points.z).sum(0) + gap
     count = points.size
     found = DesignPoints(normal * beta, log_ndtr(-beta), np.zeros(count, int), np.ones(count))
     return found.take((np.abs(gap) < STRIDE) & (beta > 0) & normal.any(0))
 
 
-def _tangent(points: Points, sign: int) -> tuple[Floats, Floats]:
+def _tangent(points: Points) -> tuple[Floats, Floats]:
     """The unit normal of each point's plane, and how far ahead that lies."""
     length = np.linalg.norm(points.slope.astype(float), axis=0) + TINY
-    return sign * points.slope / length, -sign * points.score / length
+    return points.slope / length, -points.score / length
 
 
-def _confirmed(target: Target, bundle: "_Bundle", sign: int) -> Asking[DesignPoints]:
+def _confirmed(target: Target, bundle: "_Bundle") -> Asking[DesignPoints]:
     """A plane seen from afar can make a false corner, so each face is seen again from close by."""
     before, live = bundle.design_points(), bundle.offsets > -np.inf
     live &= before.faces[:, None] > 1
@@ -122,7 +120,7 @@ def _confirmed(target: Target, bundle: "_Bundle", sign: int) -> Asking[DesignPoi
     gram = bundle.normals @ bundle.normals.swapaxes(1, 2) + 1e-3 * np.eye(live.shape[1])
     probes = before.z.T[:, None] - PROBE * np.linalg.solve(gram, bundle.normals)
     seen = yield from target.sloped(probes[live].T)
-    normal, gap = _tangent(seen, sign)
+    normal, gap = _tangent(seen)
     offsets = np.where(np.abs(gap - PROBE) < PROBE / 2, (normal * seen.z).sum(0) + gap, -np.inf)
     bundle.normals[live], bundle.offsets[live] = normal.T, offsets
     after = bundle.design_points()

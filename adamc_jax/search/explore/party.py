@@ -79,7 +79,7 @@ def explore(
     share = int((limit - target.spent) * (1 - CLIMBING * climbs))
     design = DesignPoints.none(target.dim)
     if leaps := target.event and allowance < LEAST_FOR_PARTICLES:
-        design = yield from _descents(target, start, start, share, rng)
+        design = yield from _descents(target, start, share, rng)
         levels = leap(target, start, log_weight, design, scouts, 2 * share, rng)
     else:
         levels = anneal(move, start, log_weight, count, share)
@@ -94,7 +94,7 @@ def explore(
         tops = yield from climb(target, chosen, move.metric, min(left, target.left // 3))
     if target.event and not leaps:
         early = join([start, *stages, history[-1]])
-        design = yield from _descents(target, start, early, int(CLIMBING * allowance), rng)
+        design = yield from _descents(target, early, int(CLIMBING * allowance), rng)
     # A climb that ends below all the particles could not have shown a peak that matters.
     high = np.sum(tops.score >= settled.score.min())
     strength = (scouts if leaps else history[-1].size // KINSHIP) + int(high)
@@ -105,17 +105,15 @@ def explore(
 
 
 def _descents(
-    target: Target, scouts: Points, starts: Points, allowance: int, rng: np.random.Generator
+    target: Target, starts: Points, allowance: int, rng: np.random.Generator
 ) -> Asking[DesignPoints]:
     """In batches, while each still finds new design points."""
     limit, found = target.spent + allowance, DesignPoints.none(target.dim)
-    fails = scouts.score >= 0
-    sign = -1 if fails.mean() > 1 / 2 and fails[(scouts.z**2).sum(0).argmin()] else 1
     size = min(max(allowance // (TYPICAL_DESCENT * target.slope_cost), 1), target.width)
     order = rng.permutation(np.unique(starts.z[0], return_index=True)[1])
     for first in range(0, len(order), size):
         chosen, known = starts.take(order[first : first + size]), found.size
-        found = found.joined((yield from descend(target, chosen, limit - target.spent, sign, rng)))
+        found = found.joined((yield from descend(target, chosen, limit - target.spent, rng)))
         if found.size - known <= size // KINSHIP:
             break
-    return found._replace(log_mass=found.log_mass if sign > 0 else np.zeros(found.size))
+    return found

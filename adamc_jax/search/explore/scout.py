@@ -30,10 +30,7 @@ def scout(
     """
     first, limit = target.spent == 0, target.spent + allowance
     z = sobol_normals(target.dim, count, rng)
-    answer = yield from target.ask(z)
-    if target.latest is None:
-        target.latest = target.weights(answer, np.zeros(count))
-    target.note_steps(answer)
+    answer = yield from target.look(z, np.zeros(count))
     looks: list[tuple[Callable[[Floats], Floats], Floats, Answer]] = [(log_normal, z, answer)]
     seen = _shows_a_way(target, answer)
     if earlier is not None:

@@ -10,31 +10,20 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ..target import Asking, Points, Target
+from ..target import Points
 from ..warped import Axes
-from ..weighted import TINY, Floats
+from ..weighted import TINY, Floats, unit_columns
 
-DIFFERENCE = 2.0**-6
-"""Wide enough for a simulator that gives only a few digits."""
 GRADIENTS_PER_AXIS = 16
 """More take longer, and hardly move the axes."""
-
-
-def differences(target: Target, points: Points) -> Asking[Floats]:
-    """The score's gradient at each point, for `dim` evaluations each."""
-    dim = target.dim
-    if not points.size:
-        return points.z
-    around = points.z[:, None] + DIFFERENCE * np.eye(dim)[:, :, None]
-    moved = yield from target.evaluate(around.reshape(dim, -1), strict=False)
-    return (moved.score.reshape(dim, -1) - points.score) / DIFFERENCE
 
 
 def leading_axes(slopes: Floats, visited: Points, event: bool, count: int) -> Axes:
     """A rotation onto `count` directions, from gradients and from any points with their scores."""
     dim = len(visited.z)
     slopes = slopes[:, :: max(slopes.shape[1] // (GRADIENTS_PER_AXIS * count), 1)]
-    slopes = _unit_columns(slopes) / math.sqrt(max(slopes.shape[1], 1))
+    slopes = unit_columns(np.where(np.isfinite(slopes), slopes, 0).astype(float))
+    slopes /= math.sqrt(max(slopes.shape[1], 1))
     # The faint identity settles the directions that nothing else does, as the first axes.
     columns = [slopes, np.eye(dim, count) * np.geomspace(1e-5, 1e-6, count)]
     if (missing := 0.9 - np.sum(slopes**2)) > 0:
@@ -53,7 +42,7 @@ def regression_direction(visited: Points, event: bool) -> Floats:
     if not (event and np.isfinite(score).all()):
         score = np.searchsorted(np.sort(score), score).astype(float)
     (dim, size), z = z.shape, z - z.mean(1, keepdims=True)
-    response = _unit_columns((score - score.mean())[:, None])[:, 0]
+    response = unit_columns((score - score.mean())[:, None])[:, 0]
     if dim <= size:
         slope = np.linalg.solve(z @ z.T + 1e-3 * size * np.eye(dim), z @ response)
     else:
@@ -61,13 +50,7 @@ def regression_direction(visited: Points, event: bool) -> Floats:
     noise = np.sum((response - slope @ z) ** 2) / max(size - dim, size / 4) ** 2
     clear = slope**2 > (2 + 2 * math.log(dim)) * noise
     shrink = max(1 - noise * np.sum(~clear) / (np.sum(slope[~clear] ** 2) + TINY), 0)
-    return _unit_columns(np.where(clear, slope, shrink * slope)[:, None])
-
-
-def _unit_columns(columns: Floats) -> Floats:
-    columns = np.where(np.isfinite(columns), columns, 0).astype(float)
-    columns = columns / (np.abs(columns).max(0, initial=0) + TINY)
-    return columns / np.sqrt(np.maximum((columns**2).sum(0), 1))
+    return unit_columns(np.where(clear, slope, shrink * slope)[:, None])
 
 
 def _rotation_onto(basis: Floats) -> Axes:

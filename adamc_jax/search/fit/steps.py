@@ -81,7 +81,17 @@ def _with_margins(places: Floats, ranks: Floats, doubt: Floats) -> Floats:
     left = edges - places[np.maximum(ranks - doubt, 0)]
     right = places[np.minimum(ranks + doubt, len(places) - 1)] - edges
     left, right = (np.where(side > 0, side, np.inf) for side in (left, right))
-    return edges + np.where(left < right / 2, left, 0) - np.where(right < left / 2, right, 0)
+    # Other inputs' points can hide which side is the cliff. In an event it is mostly the far one.
+    rises = (left < right / 2) | ((edges < 0) & (left < 2 * right))
+    return edges + np.nan_to_num(np.where(rises, left, -right), posinf=0, neginf=0)
+
+
+def snapped(edges: Floats, thresholds: Floats) -> Floats:
+    """An edge that is near known thresholds moves to the one nearest the origin. Just beyond one,
+    it would leave a sliver of the event that no later draw could show."""
+    near = np.abs(edges[:, None] - thresholds) < THINNEST
+    nearest = np.where(near, np.abs(thresholds), np.inf).min(1, initial=np.inf)
+    return np.unique(np.where(near.any(1), np.sign(edges) * nearest, edges))
 
 
 class Fit(NamedTuple):

@@ -13,7 +13,7 @@ from scipy.fft import dct, idct
 
 from ..products import Tilts
 from ..sample import Sample
-from ..weighted import Floats, resample
+from ..weighted import Floats, resample, unit_columns
 
 OVERLAP = 3
 """The number of shifts that each point helps to fit."""
@@ -86,10 +86,6 @@ def _squares(rows: Floats) -> Floats:
 def _shrunk(rows: Floats, noise: Floats) -> Floats:
     """`noise` is the squared length that each would have by chance."""
     return rows * np.maximum(1 - SCEPTICISM * noise / (_squares(rows) + 1e-30), 0)
-
-
-def unit_columns(columns: Floats) -> Floats:
-    return columns / (np.sqrt(np.einsum("ij,ij->j", columns, columns)) + 1e-30)
 
 
 def spread_out(rows: Floats, most: int) -> Floats:

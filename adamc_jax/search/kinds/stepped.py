@@ -9,7 +9,7 @@ from ...families.products import BLOCK
 from ...families.warped_mixture import WarpedMixture
 from ..explore.descend import ASIDE
 from ..fit.shares import lower_variance
-from ..fit.steps import Patterns, place_edges
+from ..fit.steps import Patterns, place_edges, snapped
 from ..products import Steps, nominal_chances
 from ..weighted import log_normal, log_sum
 from .base import Ground, Kind
@@ -36,6 +36,8 @@ class Stepped(Kind):
         logs = self._latest.component_logs(z) if self._latest else np.zeros((1, len(weight)))
         own = np.exp(logs - log_sum(logs)) * weight
         edges = place_edges(z, own, sample.ess, ground.room.bins - 1)
+        corners = ground.atlas.design.corners.z
+        edges = snapped(edges, np.unique(corners[np.abs(corners) > ASIDE]))
         patterns = Patterns(z, weight, sample.noise, edges)
         log_target = (
             sample.log_density

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...families.warped_mixture import WarpedMixture
 from ..fit.shares import lower_variance
-from ..fit.tilts import fit_tilts, spread_out, unit_columns
+from ..fit.tilts import fit_tilts, spread_out
 from ..products import Tilts
 from ..sample import Sample
-from ..weighted import Floats, resample
+from ..weighted import Floats, resample, unit_columns
 from .base import Ground, Kind
 
 LADDER = 4

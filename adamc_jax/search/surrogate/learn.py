@@ -106,9 +106,7 @@ def _first_design(
     count = target.cost_of(int(min(max(FIRST_LOOK * allowance, 1.2 * dim), allowance / 2)))
     spread = _spread(dim)
     z = spread * sobol_normals(dim, count, rng)
-    answer = yield from target.ask(z)
-    target.latest = target.weights(answer, log_normal(z) - log_normal(z, spread))
-    target.note_steps(answer)
+    answer = yield from target.look(z, log_normal(z) - log_normal(z, spread))
     known = target.points(z, answer)
     if earlier is None:
         return known

@@ -29,12 +29,13 @@ def rehearse(real: Survey, search: Callable[[Survey], Asking[None]]) -> Asking[S
     if model is None:
         return None
     survey = Survey(_for_surrogate(brief), real.rng)
+    survey.target.may_swap = False
     answered(search(survey), model.roomy())
     if not (survey.learner.rounds and model.can_vouch(survey.learner.log_mass)):
         if target.left > SECOND_TRY * target.spent:
             return None
         survey.unchecked = True
-    survey.target.stepped = target.stepped
+    survey.target.stepped, survey.target.complement = target.stepped, target.complement
     _take_stock(survey, model)
     return survey
 
@@ -54,6 +55,4 @@ def _take_stock(survey: Survey, model: Surrogate) -> None:
             model.best_guess(),
         )
         starts = answered(guess.evaluate(design.z), margin)
-        # Where failure is the rule, they are the nearest safe points.
-        sign = -1 if margin(0 * z[:, :1]).returned.item() <= 0 else 1
-        survey.atlas.design = answered(descend(guess, starts, guess.most, sign, survey.rng), margin)
+        survey.atlas.design = answered(descend(guess, starts, guess.most, survey.rng), margin)

@@ -5,52 +5,19 @@ a new compilation. Here every call traces afresh. The numbers that the function 
 and programs compare by their structure.
 """
 
-import functools
-import hashlib
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from . import arrays, checks
-from .arrays import Tree
-from .backend import jaxprs
-from .parts import Part, array_digest
-
-# XLA gains next to nothing from knowing a constant operand of these.
-_TAKES_ANY_CONSTANT = frozenset("add sub mul div max min lt le gt ge".split())
-_LABELS = frozenset({"name", "debug_info", "ctx_mesh"})
-
-
-class Program:
-    """A jaxpr that equals any other of the same structure, whichever black boxes it calls."""
-
-    def __init__(self, jaxpr: Any, returned: Tree) -> None:
-        self.jaxpr, self.returned = jaxpr, returned
-        callbacks: list[Any] = []
-        words = [*_describe(jaxpr, callbacks, outermost=True), str(jax.tree.structure(returned))]
-        self.digest = hashlib.sha256(" ".join(words).encode()).hexdigest()
-        self.callbacks = tuple(callbacks)
-        self.black_boxes = list(filter(None, map(_black_box, jaxpr.eqns)))
-        # A black box's digest identifies the problem, but makes no difference to the program.
-        digests = {box.digest for box in self.black_boxes}
-        shared = " ".join(word for word in words if word not in digests)
-        for equation in filter(_black_box, jaxpr.eqns):
-            callbacks.remove(equation.params["callback"])
-        self._key = hashlib.sha256(shared.encode()).digest(), callbacks
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key[0])
-
-    def __repr__(self) -> str:
-        return self.digest
+from .. import arrays, checks
+from ..arrays import Tree
+from ..backend import jaxprs
+from ..parts import Part
+from .indices import check_indices
+from .program import Program, black_box, is_lifted
 
 
 class Traced(Part):
@@ -74,7 +41,8 @@ class Traced(Part):
         program, returned = _trace(name, call, self.args, examples)
         jaxpr, constants = jaxprs.open_up(program)
         self.constants = [_as_array(constant) for constant in constants]
-        lifted = [a for eqn in jaxpr.eqns for a in eqn.invars if _is_lifted(eqn, a)]
+        check_indices(name, jaxpr, [*self.constants, *self.args])
+        lifted = [a for eqn in jaxpr.eqns for a in eqn.invars if is_lifted(eqn, a)]
         # One array, because each input of a program costs time at every call.
         self.literals = np.array([atom.val for atom in lifted], arrays.real())
         self.program = Program(jaxpr, returned)
@@ -90,14 +58,14 @@ class Traced(Part):
         handles = iter(self.handles)
 
         def apply(equation: Any, operands: list[Any]) -> list[Any]:
-            if box := _black_box(equation):
+            if box := black_box(equation):
                 shapes = shape_of([var.aval for var in equation.outvars])
                 return jax.pure_callback(
                     box.on_behalf, shapes, next(handles), *operands, vmap_method="expand_dims"
                 )
             pairs = zip(equation.invars, operands, strict=True)
             return jaxprs.bind(
-                equation, *[next(literals) if _is_lifted(equation, a) else x for a, x in pairs]
+                equation, *[next(literals) if is_lifted(equation, a) else x for a, x in pairs]
             )
 
         jaxpr = self.program.jaxpr
@@ -105,6 +73,12 @@ class Traced(Part):
         typed = [_cast(x, var.aval.dtype) for x, var in zip(given, jaxpr.invars, strict=True)]
         outputs = jaxprs.interpret(jaxpr, [*self.constants, *typed], apply)
         return jax.tree.unflatten(jax.tree.structure(self.returned), map(jnp.asarray, outputs))
+
+
+def functions_in(tree: Tree) -> list[Traced]:
+    """Every function of the user's that these parts hold."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [node for node in nodes if isinstance(node, Traced)]
 
 
 def shape_of(tree: Tree) -> Tree:
@@ -142,58 +116,3 @@ def _as_array(leaf: Any) -> Any:
         return leaf
     # A copy, so that a result is not changed by a later change to the user's array.
     return np.array(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
-
-
-def _black_box(equation: Any) -> Any:
-    """The one that this equation calls, if any. Its handle becomes an input of the program."""
-    callback = getattr(equation.params.get("callback"), "callback_func", None)
-    return callback if hasattr(callback, "on_behalf") else None
-
-
-def _is_lifted(equation: Any, atom: Any) -> bool:
-    return (
-        isinstance(atom, Literal)
-        and equation.primitive.name in _TAKES_ANY_CONSTANT
-        and getattr(atom.aval, "dtype", None) == arrays.real()
-    )
-
-
-def _describe(jaxpr: Any, callbacks: list[Any], outermost: bool = False) -> Iterator[str]:
-    """Words that determine a jaxpr. Host callbacks compare by identity, so they are set aside."""
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> str:
-        if isinstance(atom, Literal):
-            return f"{atom.aval}={array_digest(atom.val)}"
-        return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
-
-    yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for atom in (*equation.invars, *equation.outvars):
-            yield "lifted" if outermost and _is_lifted(equation, atom) else name(atom)
-        for key, value in sorted(equation.params.items()):
-            if key == "callback":
-                callbacks.append(value)
-                yield getattr(getattr(value, "callback_func", None), "digest", "")
-            elif key not in _LABELS:
-                yield from _describe_parameter(value, callbacks)
-    yield from map(name, jaxpr.outvars)
-
-
-def _describe_parameter(value: Any, callbacks: list[Any]) -> Iterator[str]:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        jaxpr, constants = jaxprs.open_up(value)
-        yield from (array_digest(c) for c in constants if not arrays.is_traced(c))
-        yield from _describe(jaxpr, callbacks)
-    elif isinstance(value, list | tuple):
-        yield "("
-        for item in value:
-            yield from _describe_parameter(item, callbacks)
-        yield ")"
-    elif isinstance(value, np.ndarray):
-        yield array_digest(value)
-    elif isinstance(value, functools.partial) or hasattr(value, "call_wrapped"):
-        yield "rule"
-    else:
-        yield re.sub(r"0x[0-9a-f]+", "", repr(value))

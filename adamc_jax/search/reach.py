@@ -1,0 +1,66 @@
+"""The mass that lies further into a tail than its input can be represented.
+
+Out there the input stays at its last value, so the draws show little of what is lost. The rate at
+which the target falls just short of that place shows the rest, or that the integral diverges.
+"""
+
+import numpy as np
+
+from ..inputs.spaces import StandardSpace
+from .sample import Sample
+from .target import Asking, Target
+from .weighted import Floats, log_normal
+
+ENRICHED = 2.0
+"""An input that rounds to its bound is harmless, unless the target is this many nats above the
+nominal density there."""
+SHELL = 2.0
+"""In standard deviations: the stretch of an axis whose points stand for its tail."""
+TRACE = 1e-9
+"""A shell with a smaller share of the mass shows nothing."""
+
+
+def share_outside(space: StandardSpace, sample: Sample) -> float:
+    scores = space.scores(sample.points.z)
+    outside = ((scores < space.reach[:, :1]) | (scores > space.reach[:, 1:])).any(0)
+    return _enriched(sample) @ outside
+
+
+def share_cut_off(target: Target, space: StandardSpace, sample: Sample) -> Asking[float]:
+    """By two evaluations for each tail that is in doubt. It is one if the target does not fall."""
+    bases, axes, ends, masses = _in_doubt(target, space, sample)
+    if not 0 < target.cost_of(2 * len(bases)) <= target.left:
+        return 0.0
+    points, inwards = sample.points.take(bases), ends - np.sign(ends)
+    start = space.scores(points.z)[axes, np.arange(len(bases))]
+    ways = space.directions(axes)
+    z = np.hstack([points.z + (place - start) * ways for place in (inwards, ends)])
+    near, far = np.split(target.log_density((yield from target.evaluate(z, strict=False))), 2)
+    fall, nominal_fall = near - far, np.abs(ends) - 0.5
+    height = masses / SHELL * np.exp(np.minimum(far - target.log_density(points), 0))
+    lost = np.where(fall > 0, height * np.maximum(1 / fall - 1 / nominal_fall, 0), 1)
+    return min(lost[np.isfinite(near + far)].sum(), 1)
+
+
+def _enriched(sample: Sample) -> Floats:
+    return sample.weight * (sample.log_density > log_normal(sample.points.z) + ENRICHED)
+
+
+def _in_doubt(target: Target, space: StandardSpace, sample: Sample) -> list[Floats]:
+    """For each such tail: a point of the sample, its axis, its end, and the point's shell's mass.
+
+    A power law's tail is tried even if no draw came near. A black box might not survive that.
+    """
+    scores, enriched = space.scores(sample.points.z), _enriched(sample)
+    heavy, found = space.heavy_tails() & target.gradients, []
+    for side, sign in enumerate((-1, 1)):
+        ends = space.reach[:, side].astype(float)
+        near = (sign * scores > sign * ends[:, None] - SHELL) & (
+            sign * scores < sign * ends[:, None]
+        )
+        seen = near @ enriched > TRACE
+        for axis in np.flatnonzero((seen | heavy[:, side]) & (sign * ends > SHELL)):
+            shell = near[axis] if seen[axis] else np.abs(scores[axis]) < SHELL / 2
+            if (weight := sample.weight * shell).any():
+                found.append((weight.argmax(), axis, ends[axis], weight.sum()))
+    return [np.array(column) for column in zip(*found, strict=True)] or [np.zeros(0, int)] * 4
