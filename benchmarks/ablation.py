@@ -5,6 +5,7 @@ python -m benchmarks.ablation [mechanism ...] [--keys 4] [--everywhere]
 
 import argparse
 import contextlib
+import dataclasses
 import importlib
 import sys
 import time
@@ -14,20 +15,22 @@ from unittest import mock
 import numpy as np
 
 from .common import geometric_mean, header, row, set_up
-from .suites import fresh, integrals, models, posteriors, reliability
+from .rare import CALLS, SIMULATORS
+from .suites import events, fresh, integrals, models, posteriors, reliability
 
 CASES = [*posteriors.CASES, *integrals.CASES, *reliability.CASES, *models.CASES, *fresh.CASES]
+CASES += events.CASES + [
+    dataclasses.replace(case.as_black_box(), name=f"{case.name} simulated", budget=CALLS)
+    for case in events.CASES
+    if case.name in SIMULATORS
+]
 # name: (each constant when off, the problems that --everywhere showed to need it)
 MECHANISMS = {
     "Grace for slow levels": ({"explore.anneal.GRACE": 1}, ["regression-21"]),
-    "Robust moves": (
-        {
-            "explore.anneal.SETTLING": 1,
-            "explore.moves.STEP_RANGE": (0.67, 0.67),
-            "explore.moves.OUTLIER": 1e12,
-            "explore.moves.DRIFT": inf,
-        },
-        ["three-planes-8", "thin-slab-4", "labels-4"],
+    "A metric that ignores outliers": ({"explore.moves.OUTLIER": 1e12}, ["funnel-10"]),
+    "Settling at the last level": (
+        {"explore.anneal.SETTLING": 1},
+        ["product-peak-12", "RP63", "funnel-10"],
     ),
     "Looking on for light regions": ({"audit.RAREST": 1, "learner.GROWTH": 1}, ["four-modes-16"]),
     "Following up surprises": (
@@ -105,6 +108,33 @@ MECHANISMS = {
         {"finish.DOUBT": 0, "finish.SURE": 0, "finish.PREMIUM": 0, "warped.WIDEST": 1},
         ["resonances-6", "oscillator-32"],
     ),
+    "Descents' restraint": (
+        {"explore.descend.INERTIA": 0, "explore.descend.STRIDE": 1e3, "explore.descend.PLANES": 2},
+        ["dodecahedron-latent", "ruin-200"],
+    ),
+    "Shifts' shrinkage": (
+        {
+            "fit.tilts.SCEPTICISM": 1,
+            "fit.tilts.SCALES": (0.1, 10),
+            "fit.tilts.OVERLAP": 1,
+            "kinds.tilted.UNDERSERVED": inf,
+        },
+        ["down-and-in-250", "ruin-200"],
+    ),
+    "Steps' restraint": (
+        {
+            "fit.steps.LEAST_EVIDENCE": 0,
+            "fit.steps.LEAST_GAIN": 0,
+            "fit.steps.DOUBT": 0,
+            "fit.steps.THINNEST": 1e-6,
+            "kinds.stepped.SLACK": 1e-9,
+        },
+        ["dodecahedron-latent", "tandem-queue-100"],
+    ),
+    "The surrogate's caution": (
+        {"surrogate.learn.CAUTION": 0, "surrogate.learn.CUSHION": 0, "surrogate.learn.WARY": 0},
+        ["two-dof-8 simulated", "breitung-piecewise simulated"],
+    ),
 }
 FIRST_KEY = 100
 """Not one of those with which the problems above were chosen."""
@@ -126,7 +156,7 @@ def switched_off(constants):
 def measure(case, keys):
     """The typical error, the CPU seconds, and the runs that were flagged or six errors out."""
     start = time.process_time()
-    results = [case.solve(FIRST_KEY + key, budget=2**17) for key in range(keys)]
+    results = [case.solve(FIRST_KEY + key, budget=min(case.budget, 2**17)) for key in range(keys)]
     errors = np.array([(abs(case.error(r)), r.log_stderr) for r in results])
     bad = sum(not r.reliable or e > 6 * se for r, (e, se) in zip(results, errors, strict=True))
     typical = geometric_mean(np.fmin(np.hypot(*errors.T), 1) + 1e-9)
@@ -147,7 +177,7 @@ def main():
         cases = [case for case in CASES if flags.everywhere or case.name in needing]
         for case in cases:
             if case.name not in usual:
-                case.solve(0, budget=2**17)
+                case.solve(0, budget=min(case.budget, 2**17))
                 usual[case.name] = measure(case, flags.keys)
             with switched_off(constants):
                 without = measure(case, flags.keys)

@@ -14,7 +14,6 @@ import adamc_jax as am
 from adamc_jax import families
 
 from .common import header, row, set_up
-from .suites import integrals, reliability
 
 SEEDS = 200
 ASIAN, QUADRILATERAL = am.problems.asian(), am.problems.quadrilateral()
@@ -25,10 +24,6 @@ def problem(phi, log_density, family, **options):
     return functools.partial(
         am.run, phi, log_density, family, **{"steps": 256, "batch": 64} | options
     )
-
-
-def stopped(case, rtol):
-    return functools.partial(case.solve, rtol=rtol, budget=2**22), case.truth
 
 
 HEALTHY = {
@@ -77,8 +72,6 @@ HEALTHY = {
         functools.partial(ASIAN.run, steps=10**4, batch=64, rtol=0.003),
         ASIAN.truth,
     ),
-    "Stopped at rtol: RP22": stopped(reliability.CASES[1], 1e-3),
-    "Stopped at rtol: genz-corner-peak": stopped(integrals.CASES[2], 1e-4),
 }
 SICK = {
     "Asian call, paper's method, 400 chains × 1,000": (

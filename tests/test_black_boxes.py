@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import adamc_jax as am
-from adamc_jax.engine import compilation, driver
+from adamc_jax.engine import compilation, driver, probes
 from benchmarks.suites import events
 
 from .helpers import assert_agrees, assert_identical, doubtful, finish, run, start_python
@@ -184,7 +184,8 @@ def test_a_killed_run_pays_for_no_finished_batch_twice(fatal, tmp_path):
     path, rest = tmp_path / "run.npz", Counted()
     paid = int(finish(start_python("-c", KILLED_AFTER, path, fatal), -signal.SIGKILL)[0])
     resumed = slow(am.blackbox(rest), checkpoint=path)
-    assert paid + sum(rest.sizes) == resumed.evaluations and max(rest.sizes) <= 64
+    assert paid + sum(rest.sizes) == resumed.evaluations + probes.COUNT
+    assert max(rest.sizes) <= 64
     assert_identical(resumed, slow(am.blackbox(Counted())))
 
 

@@ -112,10 +112,12 @@ def test_likely_and_rare_events_under_one_vmap():
     assert np.all(abs(value - stats.norm.cdf(levels)) < 6 * stderr) and np.all(stderr < 1e-5)
 
 
+@doubtful
 def test_runs_that_count_either_side_merge():
-    runs = [am.probability(lambda x: x[0] * x[1], am.StandardNormal(2), key=k) for k in range(12)]
+    waves = lambda x: jnp.sin(50 * x[0])
+    runs = [am.probability(waves, NORMAL, key=key, budget=2**14) for key in range(20)]
     assert len({bool(run._position.notes["complement"]) for run in runs}) == 2
-    assert_agrees(am.merge(runs), 0.5, 1e-3)
+    assert_agrees(am.merge(runs), 0.5, 2e-3)
 
 
 def test_a_sure_event():

@@ -157,12 +157,12 @@ def test_independent_results_merge():
 
 
 KILLED_IN_MID_WRITE = """
-import os, signal, sys, jax
+import os, signal, stat, sys, jax
 jax.config.update("jax_enable_x64", True)
 from tests.helpers import run
 
 def die_on_the_second_write(descriptor, writes=[]):
-    writes.append(descriptor)
+    writes += [descriptor] * stat.S_ISREG(os.fstat(descriptor).st_mode)
     if len(writes) == 2:
         os.ftruncate(descriptor, 1000)
         os.kill(os.getpid(), signal.SIGKILL)

@@ -138,12 +138,23 @@ def test_vague_priors_give_the_conjugate_evidence(either_precision, of_variance)
     assert np.all((extremes > 0) & (extremes < np.inf))
 
 
-@pytest.mark.parametrize("dist", [stats.cauchy(5), stats.t(0.8), stats.cauchy(1e9)])
+@pytest.mark.parametrize("dist", [stats.cauchy(5), stats.t(0.8), stats.cauchy(1e9), stats.zipf(2)])
 def test_a_mean_that_does_not_exist_is_flagged(dist):
     with pytest.warns(am.ReliabilityWarning) as caught:
         assert not mean(dist).reliable
     said = " ".join(str(warning.message) for warning in caught)
     assert "may not exist" in said and "x64" not in said
+
+
+@doubtful
+def test_also_through_a_black_box():
+    result = am.expectation(am.blackbox(lambda x: x), stats.cauchy(5), key=0, budget=4000)
+    assert "may not exist" in " ".join(result.warnings)
+
+
+@doubtful
+def test_a_discrete_power_law_goes_on_past_its_table():
+    assert_agrees(mean(stats.zipf(2.1)), special.zeta(1.1) / special.zeta(2.1), 0.5, sigmas=2)
 
 
 def test_a_heavy_tail_with_a_mean_is_not():

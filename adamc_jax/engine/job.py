@@ -167,11 +167,10 @@ class Job:
 
     def sampling(self, position: Position) -> Sampling:
         estimator = self.stages[position.stage].estimator
-        noise, several = estimator.noise, arrays.is_traced(position.step) or position.step > 1
-        continued = not noise.independent and self.task != "run" and self.is_last(position)
-        return Sampling(
-            noise.independent, estimator.integrand.kind == "event", bool(continued and several)
-        )
+        independent, kind = estimator.noise.independent, estimator.integrand.kind
+        continued = not independent and self.task != "run" and self.is_last(position)
+        several = arrays.is_traced(position.step) or bool(position.step > 1)
+        return Sampling(independent, kind == "event", continued and several, kind == "log")
 
     def identity(self) -> dict[str, str]:
         """Digests of all that decides the draws and the sums. The run's length does not."""

@@ -45,7 +45,8 @@ def drawn(estimator: Estimator, theta: Tree, key: Any) -> Probes:
 
 def have_changed(probes: Probes, estimator: Estimator, theta: Tree) -> bool:
     """A noisy simulator never repeats itself, so nothing can be told of it."""
-    points = jax.tree.structure(estimator.family.point_shape(theta)).unflatten(probes["points"])
+    structure = jax.tree.structure(estimator.family.point_shape(theta))
+    points = jax.tree.unflatten(structure, probes["points"])
     found = _tried(estimator.integrand, points)
     return not _agree(probes, found) and _agree(_tried(estimator.integrand, points), found)
 

@@ -12,7 +12,11 @@ from .spaces import StandardSpace, check_size
 
 def read_bounds(bounds: Any, farthest: float) -> StandardSpace:
     """The map from standard normals onto a box. A bare (low, high) gives scalar points."""
-    check_size(len(bounds) if hasattr(bounds, "__len__") and getattr(bounds, "ndim", 1) else 0)
+    check_size(
+        len(bounds)
+        if isinstance(bounds, list | tuple)
+        else math.prod(getattr(bounds, "shape", ())) // 2
+    )
     try:
         scalar = not isinstance(bounds[0], list | tuple) and np.ndim(bounds[0]) == 0
         pairs = [(low, high) for low, high in ([bounds] if scalar else bounds)]

@@ -24,7 +24,7 @@ def tabulate(law: Law) -> Steps:
         else:
             values = _cell_ends(law, low, high)
             counts = np.diff(values, prepend=values[0] - 1)
-            log_mass = _log_mass(law, values, counts)
+            log_mass = _with_what_lies_beyond(values, _log_mass(law, values, counts))
     total = logsumexp(log_mass)
     if not abs(total) < 1e-4:
         raise ValueError(f"its values up to 2**53 hold a probability of {math.exp(total):.6g}")
@@ -56,6 +56,14 @@ def _cell_ends(law: Law, low: float, high: float) -> np.ndarray:
         if not len(faded) and math.isfinite(bound):
             ends.append(bound - sign * near)
     return np.unique(np.concatenate(ends))
+
+
+def _with_what_lies_beyond(ends: np.ndarray, log_mass: np.ndarray) -> np.ndarray:
+    """A power law goes on past 2**53. Without that mass, its last cells would seem to thin out."""
+    ratio = np.exp(np.diff(log_mass[-2:]).sum())
+    if ends[-1] > 2.0**52 and ratio < 1:
+        log_mass[-1] -= np.log1p(-ratio)
+    return log_mass
 
 
 def _log_mass(law: Law, ends: np.ndarray, counts: np.ndarray) -> np.ndarray:

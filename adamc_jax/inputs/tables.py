@@ -22,13 +22,13 @@ WITNESSES = 1024
 def axis_for(law: Law) -> Axis:
     generator = law.generator
     standard = getattr(sys.modules["scipy.stats"], generator.name, None)
-    numbers = tuple(np.asarray(x).tobytes() for x in law.args), repr(law.kwds), arrays.real()
+    numbers = _parameters(law), arrays.real()
     with np.errstate(all="ignore"):
         if hasattr(generator, "xk"):
             return discrete_table.tabulate(law)
         if type(standard) is not type(generator) or any(map(callable, _settings(law))):
             return _custom_axis(law, _kept_for_custom(generator, numbers))
-        kept = _kept_for_standard(type(generator), _settings(law), numbers, repr(law.args))
+        kept = _kept_for_standard(generator.name, _settings(law), numbers)
         if not kept:
             kept.append(_standard_axis(law))
         return kept[0]
@@ -42,6 +42,11 @@ def _kept_for_standard(*key: Any) -> list[Any]:
 @functools.lru_cache(maxsize=64)
 def _kept_for_custom(*key: Any) -> list[Any]:
     return []
+
+
+def _parameters(law: Law) -> tuple[Any, ...]:
+    named = [*enumerate(law.args), *law.kwds.items()]
+    return tuple((name, *np.ravel(value).tolist()) for name, value in named)
 
 
 def _settings(law: Law) -> tuple[Any, ...]:

@@ -151,7 +151,8 @@ class Refined(Table):
         limits = np.where([atom is None for atom in atoms], limits, [-np.inf, np.inf])
         x = np.clip(x, least, most)
         first, last = (x[i, i] if atoms[i] is None else atoms[i] for i in (0, -1))
-        cells = np.vstack([[first, first, 0], np.column_stack([x, bend]), [last, last, 0]])
+        rows: Any = [first, first, 0], np.column_stack([x, bend]), [last, last, 0]
+        cells = np.vstack(rows)
         # Tables of like size then share a program.
         spare = 2 ** math.ceil(math.log2(len(cells))) - len(cells)
         edges, cells = (

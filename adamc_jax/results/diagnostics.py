@@ -90,7 +90,7 @@ MESSAGES = {
     ),
     "out_of_reach": Message(
         "Some of the mass lies further into an input's tail than that input can be represented. "
-        "The mean or the integral may not exist.",
+        "The mean may not exist, as when an integral diverges.",
         "Check that it is finite. If it is, {precision}move any singularity to zero or rescale the "
         "input.",
     ),
@@ -162,7 +162,7 @@ def faults(summary: Summary, position: Position) -> dict[str, Any]:
         "missed_mass": ((missed > LARGEST_MISS) & (missed > 0.9 * relative_error)).any(-1),
         "out_of_reach": ((beyond > 1e-5) & (beyond * size > summary.stderr / 2)).any(-1),
         "rough_table": (table > LARGEST_MISS).any(-1),
-        "rounding": (rounding(summary.exponent, _eps(position)) > LARGEST_MISS).any(-1),
+        "rounding": (rounding(summary.exponent, _eps(position), True) > LARGEST_MISS).any(-1),
         **{name: notes[name] for name in MESSAGES if name in notes},
     }
 
@@ -179,7 +179,7 @@ def explain(summary: Summary, position: Position, task: str) -> list[str]:
         "k": summary.pareto_k.max(),
         "missed": np.max(missed_mass(position) if "mass_by_weight" in position.notes else 0),
         "table": np.max(position.notes.get("table_error", 0)),
-        "rounding": rounding(summary.exponent, _eps(position)).max(),
+        "rounding": rounding(summary.exponent, _eps(position), True).max(),
         "precision": "turn on JAX's x64 mode, or " * (_eps(position) > math.ulp(1)),
     }
     found = [MESSAGES[name] for name, fires in faults(summary, position).items() if fires.any()]

@@ -26,7 +26,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     kinds = {
         (
             d.task,
-            d.sampling._replace(continued=False),
+            (d.sampling.independent, d.sampling.indicator),
             *map(dict(d.identity).get, ("function or args", "weights")),
         )
         for d in descriptions

@@ -53,6 +53,7 @@ class Sampling(NamedTuple):
     indicator: bool = False
     continued: bool = False
     """Whether each chain is one sequence of points, over several steps."""
+    in_logs: bool = False
 
     def freedom(self, chains: int) -> int:
         """The degrees of freedom of an error bar that comes from the chains."""
@@ -68,9 +69,11 @@ class Unseen(NamedTuple):
     """What the inputs' tables and their limited reach may cause."""
 
 
-def rounding(exponent: Any, eps: float) -> Any:
-    """A weight is the exponential of a sum of logs, whose error grows with their size."""
-    return eps * abs(exponent) * (exponent > NO_EXPONENT / 2)
+def rounding(exponent: Any, eps: float, in_logs: bool) -> Any:
+    """The relative error of a weight that is the exponential of a large log. Beyond the range of
+    float32, any weight is taken to be one."""
+    size = abs(exponent) * (exponent > NO_EXPONENT / 2)
+    return eps * size * (in_logs | (size > np.finfo(np.float32).maxexp))
 
 
 @with_usual_settings
@@ -148,7 +151,7 @@ def _summarise(
         k = xp.where(heavy, xp.minimum(pareto_k, HEAVIEST_INDEX), 0)
         # A search's proposal can also be exact, and then only rounding is left.
         variance += (excess * k / (1 - k)) ** 2 + (unseen.missed**2 + (4 * eps) ** 2) * typical**2
-    variance += (unseen.systematic**2 + rounding(exponent, eps) ** 2) * typical**2
+    variance += (unseen.systematic**2 + rounding(exponent, eps, sampling.in_logs) ** 2) * typical**2
     noise = within + (16 * eps * typical) ** 2
     spread = xp.sqrt(2 * (ratio(own, own.sum(0)[None]) ** 2).sum(0))
     disagreement = ratio(ratio(between, noise) - 1, spread * (1 + spread))

@@ -81,7 +81,7 @@ class Result:
     def _quantile(self, level: float) -> float:
         if not checks.number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level}.")
-        freedom = self._description.sampling.freedom(self._summary.chain_values.shape[-2])
+        freedom: float = self._description.sampling.freedom(self._summary.chain_values.shape[-2])
         if self._description.sampling.independent or freedom == 0:
             samples = self._position.samples
             freedom = math.inf if arrays.is_traced(samples) else max(np.min(samples) - 1.0, 1)

@@ -28,7 +28,7 @@ def share_outside(space: StandardSpace, sample: Sample) -> float:
 
 def share_cut_off(target: Target, space: StandardSpace, sample: Sample) -> Asking[float]:
     """By two evaluations for each tail that is in doubt. It is one if the target does not fall."""
-    bases, axes, ends, masses = _in_doubt(target, space, sample)
+    bases, axes, ends, masses, seen = _in_doubt(target, space, sample)
     if not 0 < target.cost_of(2 * len(bases)) <= target.left:
         return 0.0
     points, inwards = sample.points.take(bases), ends - np.sign(ends)
@@ -38,6 +38,7 @@ def share_cut_off(target: Target, space: StandardSpace, sample: Sample) -> Askin
     near, far = np.split(target.log_density((yield from target.evaluate(z, strict=False))), 2)
     fall, nominal_fall = near - far, np.abs(ends) - 0.5
     height = masses / SHELL * np.exp(np.minimum(far - target.log_density(points), 0))
+    height = np.where(seen, masses * fall / np.expm1(SHELL * fall), height)
     lost = np.where(fall > 0, height * np.maximum(1 / fall - 1 / nominal_fall, 0), 1)
     return min(lost[np.isfinite(near + far)].sum(), 1)
 
@@ -47,20 +48,26 @@ def _enriched(sample: Sample) -> Floats:
 
 
 def _in_doubt(target: Target, space: StandardSpace, sample: Sample) -> list[Floats]:
-    """For each such tail: a point of the sample, its axis, its end, and the point's shell's mass.
+    """For each such tail: a point of the sample, the axis, its end, the mass in the point's shell,
+    and whether that shell is the last one.
 
-    A power law's tail is tried even if no draw came near. A black box might not survive that.
+    A power law's tail is tried even if no draw came near. A simulator might not survive that, so
+    it is spared unless its values have drawn mass into that tail.
     """
     scores, enriched = space.scores(sample.points.z), _enriched(sample)
-    heavy, found = space.heavy_tails() & target.gradients, []
+    heavy, found = space.heavy_tails(), []
     for side, sign in enumerate((-1, 1)):
         ends = space.reach[:, side].astype(float)
         near = (sign * scores > sign * ends[:, None] - SHELL) & (
             sign * scores < sign * ends[:, None]
         )
         seen = near @ enriched > TRACE
+        if not target.gradients:
+            heavy[:, side] &= ((sign * scores > SHELL) @ enriched > TRACE) & (
+                target.kind == "value"
+            )
         for axis in np.flatnonzero((seen | heavy[:, side]) & (sign * ends > SHELL)):
             shell = near[axis] if seen[axis] else np.abs(scores[axis]) < SHELL / 2
             if (weight := sample.weight * shell).any():
-                found.append((weight.argmax(), axis, ends[axis], weight.sum()))
-    return [np.array(column) for column in zip(*found, strict=True)] or [np.zeros(0, int)] * 4
+                found.append((weight.argmax(), axis, ends[axis], weight.sum(), seen[axis]))
+    return [np.array(column) for column in zip(*found, strict=True)] or [np.zeros(0, int)] * 5

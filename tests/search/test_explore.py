@@ -43,7 +43,7 @@ def test_a_move_mixes_and_keeps_the_target(gradients, rng):
     for _ in range(30):
         particles = served(move.sweep(particles, 1.0), peak, of)
     assert_follows_the_peak(particles.z)
-    assert abs(np.corrcoef(start.z[1], particles.z[1])[0, 1]) < 0.1 and not move.is_lagging
+    assert abs(np.corrcoef(start.z[1], particles.z[1])[0, 1]) < 0.1
 
 
 def test_redrawing_from_a_wrong_proposal_keeps_the_target(rng):
@@ -52,15 +52,6 @@ def test_redrawing_from_a_wrong_proposal_keeps_the_target(rng):
     end = served(Redraw(of, rng).sweeps(Warped.nominal(2, 1), start, 30), peak, of)[-1]
     assert_follows_the_peak(end.z)
     assert np.mean(end.z[1] != start.z[1]) > 0.8
-
-
-def test_particles_far_from_the_target_are_seen_to_lag(rng):
-    of = target(2)
-    move = best_move(of, True, rng)
-    far = served(of.evaluate(MEAN + 30 * STD * rng.standard_normal((2, 64))), peak, of)
-    for _ in range(3):
-        far = served(move.sweep(far, 1.0), peak, of)
-    assert move.is_lagging
 
 
 def test_a_level_keeps_its_share_and_waits_for_degenerate_particles(rng):

@@ -31,8 +31,9 @@ GRACE = 1.7
 """The levels are paced for their allowance, but may take this many times as much."""
 PATIENCE = 4
 """Levels in a row that may fail to rise."""
-RAREST = 1e-300
-"""The probability at which an event is given up as impossible."""
+RAREST, UNFELT = 1e-300, 1e-17
+"""The probability at which an event is given up as impossible. A complement is given up once it is
+too small to change a float64 one."""
 SWEEPS = 4
 """The most evaluations of a particle at one level, over the root of the dimension."""
 UNKNOWN_WAY = 4
@@ -66,7 +67,8 @@ def anneal(
         level = next_level(target, particles, log_weight, levels[-1], kept, count)
         stalled = 0 if level > levels[-1] else stalled + 1
         exhausted = limit - target.spent < SETTLING * target.width * move.cost
-        hopeless = stalled > PATIENCE or (target.event and usual ** len(levels) < RAREST)
+        rarest = UNFELT if target.complement else RAREST
+        hopeless = stalled > PATIENCE or (target.event and usual ** len(levels) < rarest)
         arrived = level == target.final_level
         last = arrived or exhausted or hopeless
         if last and (not target.event or particles.score.max() >= 0):
@@ -83,22 +85,20 @@ def anneal(
         kept = max(usual ** max(size / (trials + 1), 1) ** 2, LEAST_KEPT)
 
         particles = particles.take(resample(weight, size, move.rng.random()))
-        history, steady = yield from decorrelate(move, particles, level, sweeps, limit)
+        history = yield from decorrelate(move, particles, level, sweeps, limit)
         kinship += (1 - kinship) / effective_size(weight)
         founders = min(founders, effective_size(weight))
         if last:
             for _ in range(SETTLING - 1):
-                more, steady = yield from decorrelate(move, history[-1], level, sweeps, limit)
-                history += more
+                history += yield from decorrelate(move, history[-1], level, sweeps, limit)
             # In many dimensions, scores are forgotten long before the points are.
             slow = target.has_vast_edge
             while slow and target.spent < aim:
-                if kinship * _memory(particles, history[-1]) < KIN and not move.is_lagging:
+                if kinship * _memory(particles, history[-1]) < KIN:
                     break
-                more, steady = yield from decorrelate(move, history[-1], level, sweeps, limit)
+                more = yield from decorrelate(move, history[-1], level, sweeps, limit)
                 history.append(more[-1])
             worth = 1 / max(slow * kinship * _memory(particles, history[-1]), 1 / size)
-            arrived &= steady or target.spent < limit
             return Annealed(stages, history, arrived, worth, founders)
         kinship *= _memory(particles, history[-1])
         particles, log_weight = history[-1], np.zeros(size)
@@ -107,12 +107,8 @@ def anneal(
 
 def decorrelate(
     move: Move, start: Points, level: float, most: int, limit: int
-) -> Asking[tuple[list[Points], bool]]:
-    """Sweep until most particles have moved and the scores are new, or `most` times.
-
-    Particles that lag behind their level, as at a phase transition, are swept until they stop
-    climbing or the evaluations reach `limit`. Also returns whether they stopped.
-    """
+) -> Asking[list[Points]]:
+    """Sweep until most particles have moved and the scores are new, or `most` times."""
     target, history, before = move.target, [start], _ranks(start.score)
     # A Crank-Nicolson sweep does less than a trajectory, and both do less in more dimensions.
     most = min(most, 2 + int(SWEEPS * math.sqrt(target.dim) / move.cost))
@@ -120,9 +116,8 @@ def decorrelate(
         history.append((yield from move.sweep(history[-1], level)))
         moved = (history[-1].z[0] != start.z[0]).mean()
         forgotten = moved > 0.5 and before @ _ranks(history[-1].score) < FORGOTTEN
-        lagging = move.is_lagging and not target.event
-        if target.spent >= limit or (not lagging and (forgotten or len(history) > most)):
-            return history[1:], not lagging
+        if target.spent >= limit or forgotten or len(history) > most:
+            return history[1:]
 
 
 def _memory(before: Points, after: Points) -> float:

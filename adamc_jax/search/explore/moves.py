@@ -1,7 +1,6 @@
 """Markov moves that leave the target at a level unchanged, and tune themselves as they go."""
 
 import math
-import operator
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,8 @@ import numpy as np
 from ..target import FARTHEST, Asking, Points, Target
 from ..weighted import TINY, Floats, log_normal
 
-STEP_RANGE = (0.3, 1.5)
-"""Each particle's step is the common one times a factor in this range, since regions differ."""
 OUTLIER = 9.0
 """A column counts for at most this many median squares, or one funnel's neck sets the metric."""
-MEMORY = 0.6
-"""The weight of earlier sweeps in the test for a lag."""
-DRIFT = 2.5
-"""The standard errors by which rising scores must outnumber falling ones to show a lag."""
 
 
 class Metric:
@@ -65,26 +58,14 @@ class Move:
     def __init__(self, target: Target, full: bool, rng: np.random.Generator) -> None:
         self.target, self.rng = target, rng
         self.metric, self.step = Metric(target.dim, full), self.longest / 2
-        self._drift = 0.0
 
     def sweep(self, particles: Points, level: float) -> Asking[Points]:
-        low, high = STEP_RANGE
-        steps = self.step * low * (high / low) ** self.rng.random(particles.size)
-        trial, log_odds = yield from self._propose(particles, level, steps)
+        trial, log_odds = yield from self._propose(particles, level)
         accepted = np.log(self.rng.random(particles.size)) < log_odds
         self.step = min(self.step * math.exp(accepted.mean() - self.acceptance), self.longest)
-        # Behind an edge, particles that started too far out lag by their radius.
-        height = self.target.log_density if self.target.edged else operator.attrgetter("score")
-        rises = np.sign(height(trial) - height(particles))[accepted]
-        self._drift = MEMORY * self._drift + rises.sum() / math.sqrt(max(len(rises), 1))
         return trial.where(accepted, particles)
 
-    @property
-    def is_lagging(self) -> bool:
-        """Whether scores keep rising, as they do when the particles are behind their level."""
-        return self._drift * math.sqrt(1 - MEMORY**2) > DRIFT
-
-    def _propose(self, particles: Points, level: float, steps: Floats) -> Asking[Any]:
+    def _propose(self, particles: Points, level: float) -> Asking[Any]:
         raise NotImplementedError
 
 
@@ -96,29 +77,29 @@ class Hamiltonian(Move):
     """
 
     acceptance = 0.7
-    longest = 1.2
+    longest = 0.8
 
     def __init__(self, target: Target, full: bool, rng: np.random.Generator) -> None:
         super().__init__(target, full, rng)
         # The stable step falls as the fourth root of the dimension.
         self.cost = math.ceil(target.dim**0.25)
 
-    def _propose(self, particles: Points, level: float, steps: Floats) -> Asking[Any]:
-        target, metric, trial = self.target, self.metric, particles
+    def _propose(self, particles: Points, level: float) -> Asking[Any]:
+        target, metric, step, trial = self.target, self.metric, self.step, particles
         first = self.rng.standard_normal(particles.z.shape)
         force = metric.transposed(target.gradient(trial, level))
-        momentum, bending = first + steps / 2 * force, None
+        momentum, bending = first + step / 2 * force, None
         for remaining in reversed(range(self.cost)):
             # A trajectory that has blown up is refused anyway; it need not call at wild points.
-            z = trial.z + metric.times(steps * momentum)
+            z = trial.z + metric.times(step * momentum)
             momentum = np.where((np.abs(z) < FARTHEST).all(0), momentum, np.nan)
             z = np.where(np.isnan(momentum[0]), particles.z, z)
             trial = yield from target.evaluate(z, strict=False)
             before, force = force, metric.transposed(target.gradient(trial, level))
             if bending is None:
-                length = steps * np.sqrt((momentum * momentum).mean(0))
+                length = step * np.sqrt((momentum * momentum).mean(0))
                 bending = np.where(trial.score > -np.inf, (force - before) / length, np.nan)
-            momentum = momentum + (steps if remaining else steps / 2) * force
+            momentum = momentum + (step if remaining else step / 2) * force
         metric.learn(bending, -1 / 4)
         rise = target.log_density(trial, level) - target.log_density(particles, level)
         return trial, rise + log_normal(momentum) - log_normal(first)
@@ -133,14 +114,14 @@ class CrankNicolson(Move):
     acceptance = 0.35
     longest = 1.0
 
-    def _propose(self, particles: Points, level: float, steps: Floats) -> Asking[Any]:
-        target, metric, steps = self.target, self.metric, np.minimum(steps, 1)
+    def _propose(self, particles: Points, level: float) -> Asking[Any]:
+        target, metric, step = self.target, self.metric, self.step
         centre: Any = 0.0
         if not target.edged:
             centre = particles.z.mean(1, keepdims=True)
             metric.learn(metric.solve(particles.z - centre), 1 / 2)
         old = metric.solve(particles.z - centre)
-        new = np.sqrt(1 - steps**2) * old + steps * self.rng.standard_normal(old.shape)
+        new = np.sqrt(1 - step**2) * old + step * self.rng.standard_normal(old.shape)
         trial = yield from target.evaluate(centre + metric.times(new))
         rise = target.log_density(trial, level) - target.log_density(particles, level)
         return trial, rise - log_normal(new) + log_normal(old)
