@@ -19,7 +19,7 @@ def test_any_kind_of_key(impl):
         pytest.skip(f"this JAX has no {impl}")
     first, second = (run(key=key) for key in keys)
     assert_agrees(first, CALL, 1e-3)
-    assert first.value != second.value
+    assert first.value != second.value == run(key=jax.random.key_data(keys[1])).value
 
 
 def test_an_optimiser_that_holds_a_key(tmp_path):

@@ -44,7 +44,7 @@ def root_key(key: Any) -> Any:
         key.dtype, jax.dtypes.prng_key
     ):
         key = _two_or_four_words(jax.random.key_data(key)) if key.ndim == 0 else None
-    elif getattr(key, "shape", None) == (1,) == _raw_key_shape() and key.dtype == np.uint32:
+    elif getattr(key, "shape", None) == (1,) and key.dtype == np.uint32:
         key = _two_or_four_words(key)
     shape, kind = getattr(key, "shape", None), np.dtype(getattr(key, "dtype", object)).kind
     if shape == () and kind in "iu":
@@ -60,10 +60,6 @@ def root_key(key: Any) -> Any:
         raise TypeError("key must be an int or one JAX key; use jax.vmap for an array of keys.")
     xp, key = (jnp, key) if arrays.is_traced(key) else (np, np.asarray(key))
     return key if shape == (2,) else xp.concatenate(threefry(key[:2, None], key[2:, None]))
-
-
-def _raw_key_shape() -> tuple[int, ...]:
-    return jax.eval_shape(jax.random.PRNGKey, 0).shape
 
 
 def _two_or_four_words(words: Any) -> Any:
