@@ -27,7 +27,10 @@ CASES += events.CASES + [
 # name: (each constant when off, the problems that --everywhere showed to need it)
 MECHANISMS = {
     "Grace for slow levels": ({"explore.anneal.GRACE": 1}, ["regression-21"]),
-    "A metric that ignores outliers": ({"explore.moves.OUTLIER": 1e12}, ["funnel-10"]),
+    "Moves that suit a funnel": (
+        {"explore.moves.OUTLIER": 1e12, "explore.moves.STEP_RANGE": (0.67, 0.67)},
+        ["funnel-10"],
+    ),
     "Settling at the last level": (
         {"explore.anneal.SETTLING": 1},
         ["product-peak-12", "RP63", "funnel-10"],

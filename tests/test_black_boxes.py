@@ -272,3 +272,12 @@ def test_an_exception_in_a_black_box_density_reaches_the_caller():
 
     with pytest.raises(KeyError, match="no such mesh"):
         am.run(jnp.sum, am.blackbox(log_density), am.families.GaussianMean(1), key=0, steps=4)
+
+
+@doubtful
+def test_a_search_that_is_resumed_with_another_tolerance_keeps_its_size(tmp_path):
+    size = {"budget": None, "checkpoint": tmp_path / "run.npz"}
+    first = slow(am.blackbox(Counted()), rtol=0.1, time_limit=1e-9, **size)
+    rest = Counted()
+    resumed = slow(am.blackbox(rest), rtol=0.02, **size)
+    assert first.evaluations + sum(rest.sizes) == resumed.evaluations + probes.COUNT

@@ -134,7 +134,15 @@ def missed_mass(position: Position) -> Any:
 
 def unseen_by(position: Position) -> Unseen:
     notes = position.notes
-    return Unseen(missed_mass(position), notes.get("beyond", 0.0) + notes.get("table_error", 0.0))
+    systematic = notes.get("beyond", 0.0) + notes.get("table_error", 0.0)
+    if (table := notes.get("mass_by_weight")) is None:
+        return Unseen(systematic=systematic)
+    mass = table[:-1] - table[1:]
+    one_draw = 2.0 ** np.arange(len(mass), dtype=table.dtype) / (position.samples + 1)
+    # An octave that expects under one draw can do no worse than go missing.
+    least = (mass + one_draw - abs(mass - one_draw)) / 2
+    square = (mass * least * (one_draw < 1 / UNSEEN)).sum()
+    return Unseen(missed_mass(position), square, systematic)
 
 
 def _eps(position: Position) -> float:

@@ -61,10 +61,12 @@ class Sampling(NamedTuple):
 
 
 class Unseen(NamedTuple):
-    """Errors that no draw can show, as shares of the mass."""
+    """Errors that the draws cannot show, relative to the mass."""
 
     missed: Any = None
     """What the proposal misses. None if no search has checked it."""
+    square: Any = 0.0
+    """The least mean square weight, over the number of samples, that the search's points imply."""
     systematic: Any = 0.0
     """What the inputs' tables and their limited reach may cause."""
 
@@ -131,14 +133,15 @@ def _summarise(
                 0
             )
             gain = xp.maximum(ratio(within, between), 1)
-            rate = xp.minimum(xp.log(gain) / xp.log(xp.maximum(samples / chains, 2)), 2)
-            second = xp.minimum(trend / (2 ** (1 + rate) - 1), TREND_CAP * between)
+            rate = xp.minimum(xp.log(gain) / xp.log(xp.maximum(samples / chains, 2)), 1.5)
+            factor = 3 * (2 ** (1 + rate) - 1) / (4 - 2**rate)
+            second = xp.minimum(trend / factor, TREND_CAP * between)
             variance += TREND_SHARE * (second - between)
         # Scramblings can all agree about a jump that lies inside one cell, and share rounding
-        # errors. So the error includes one sample's worth, and the precision.
+        # errors. So the error is never less than one sample's worth, or than the precision.
         jump = xp.maximum(within, xp.minimum(mean_square / 2, 32 * within))
         one_sample = (mean_square if sampling.indicator else jump) / samples
-        variance += one_sample + (4 * eps * typical) ** 2
+        variance = xp.maximum(variance, xp.maximum(one_sample, (4 * eps * typical) ** 2))
         variance = variance if chains > 1 else xp.maximum(variance, within)
 
     peaks = ratio(moments.peaks * shrink[..., None], weight[None, :, None])
@@ -151,6 +154,8 @@ def _summarise(
         k = xp.where(heavy, xp.minimum(pareto_k, HEAVIEST_INDEX), 0)
         # A search's proposal can also be exact, and then only rounding is left.
         variance += (excess * k / (1 - k)) ** 2 + (unseen.missed**2 + (4 * eps) ** 2) * typical**2
+        # Large weights that the search has seen, and that the draws have not met as often.
+        variance += xp.maximum(unseen.square * typical**2 - mean_square, 0)
     variance += (unseen.systematic**2 + rounding(exponent, eps, sampling.in_logs) ** 2) * typical**2
     noise = within + (16 * eps * typical) ** 2
     spread = xp.sqrt(2 * (ratio(own, own.sum(0)[None]) ** 2).sum(0))

@@ -170,6 +170,8 @@ class Learner:
         log_q, each = guide.log_densities(np.hstack([z, self._settled.z]))
         target.latest = target.weights(answer, log_normal(z) - log_q[:size])
         batch = bridge(target, drawn, self._settled, log_q, min(self._worth, count))
+        if not math.isfinite(batch.ess):
+            raise np.linalg.LinAlgError("A fit has broken down.")
 
         divergences = dict(zip(self.fits, map(batch.divergence, each), strict=False))
         judged = self.fits if target.has_vast_edge else ()

@@ -120,12 +120,18 @@ class Target:
         """The function at the columns z.
 
         A NaN is an error, unless its point is remote. On a trajectory, which may land on a
-        singularity and has `strict` off, it only marks a place to avoid.
+        singularity and has `strict` off, it only marks a place to avoid. The function is never
+        given one.
         """
         count = z.shape[1]
         padded = self.cost_of(count)
         if padded > self.left:
             raise OutOfBudget
+        broken = ~np.isfinite(z.sum(0))
+        if broken.any():
+            if strict:
+                raise np.linalg.LinAlgError("A fit has broken down.")
+            z = np.where(broken, 0, z)
         self.spent += padded
         z = np.concatenate([z, z[:, :1].repeat(padded - count, 1)], 1) if padded > count else z
         latest = self.latest
@@ -138,7 +144,7 @@ class Target:
         nothing = {"event": np.inf, "log": -np.inf, "value": 0.0}[self.kind]
         size = np.abs(answer.returned) if self.kind == "value" else answer.returned
         bad = np.isnan(size) if self.event else ~(size < np.inf)
-        if not bad.any():
+        if not (bad := bad | broken).any():
             return answer
         near = bad.any(0) & (np.linalg.norm(z[:, :count], axis=0) < self.radius)
         if strict and near.any():

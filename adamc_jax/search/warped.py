@@ -50,7 +50,7 @@ class Warps(NamedTuple):
 
     @classmethod
     def from_heights(cls, axes: Floats, knots: Floats, log_heights: Floats) -> "Warps":
-        log_heights = log_heights - log_heights.max(1, keepdims=True)
+        log_heights = np.maximum(log_heights - log_heights.max(1, keepdims=True), -LOWEST)
         rise = np.maximum(np.abs(np.diff(log_heights)), 1e-12)
         higher = np.exp(np.maximum(log_heights[:, 1:], log_heights[:, :-1]))
         cells = -higher * np.expm1(-rise) / rise * np.diff(knots)
@@ -78,6 +78,8 @@ class Warps(NamedTuple):
         return self.knots[rows, knot] + np.log1p(np.maximum(flat * slope, 1e-16 - 1)) / slope
 
 
+LOWEST = 60.0
+"""In nats below a warp's peak. Its quantile divides by a height, which float32 must hold."""
 TAIL_RATE = tables.TAIL_SLOPE / tables.SPACING
 NO_WARPS = Warps(np.zeros(0, int), *np.zeros((3, 0, tables.KNOTS)))
 

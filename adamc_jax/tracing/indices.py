@@ -86,15 +86,17 @@ def _computed(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 def _value(known: Known) -> Any:
-    """None at the end of a chain that is too long to follow, such as an unrolled loop's."""
+    """None at the end of a chain that is too long to follow, or that needs the caller's axes."""
     try:
         return np.asarray(known()) if known else None
-    except RecursionError:
+    except (RecursionError, NameError):
         return None
 
 
 def _check(name: str, equation: Any, operands: list[Known], callers: tuple[Any, ...]) -> None:
     kind, params = equation.primitive.name, equation.params
+    if callers[:-1] and _minds_its_own_indices(callers[-2]):
+        return
     if kind == "dynamic_slice":
         starts = dict(enumerate(map(_value, operands[1:])))
     elif kind == "gather" or kind.startswith("scatter"):
@@ -116,6 +118,14 @@ def _check(name: str, equation: Any, operands: list[Known], callers: tuple[Any, 
                     f"an array of shape {shape}, which JAX would not report. Indices count from 0: "
                     "check that no input is missing. If it is meant, pass mode= to x.at[i].get()."
                 )
+
+
+def _minds_its_own_indices(caller: Any) -> bool:
+    """One of JAX's functions, such as `map_coordinates`, may read past the end and then mask it."""
+    if caller.primitive.name != "jit" or "take" in caller.params["name"]:
+        return False
+    source = jaxprs.open_up(caller.params["jaxpr"])[0].debug_info.func_filename
+    return (source or "").startswith(jaxprs.JAX_FOLDER)
 
 
 def _is_meant_to_stray(equation: Any, callers: tuple[Any, ...]) -> bool:

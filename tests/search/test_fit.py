@@ -14,6 +14,7 @@ from adamc_jax.search.kinds.regional import Regional
 from adamc_jax.search.kinds.rotated import Rotated
 from adamc_jax.search.kinds.triangular import Triangular
 from adamc_jax.search.target import Points
+from adamc_jax.search.warped import Warps
 
 from .helpers import banana, exact_sample, funnel, ground_for
 
@@ -132,3 +133,9 @@ def test_the_direction_that_matters_comes_first(gradients, rng):
     axes = leading_axes(slopes, Points(z, direction @ z, z[:0]), True, 4)
     assert abs(axes.undo(direction)[0]) > 0.999
     np.testing.assert_allclose(axes.apply(axes.undo(z)), z, atol=1e-12)
+
+
+def test_a_warp_with_a_stray_knot_can_be_drawn_from():
+    knots = np.append(-1e6, np.linspace(-3, 3, 63))[None]
+    warps = Warps.from_heights(np.zeros(1, int), knots, -(knots**2) / 2)
+    assert np.isfinite(warps.quantile(np.array([[1e-9, 0.5]]))).all()

@@ -8,6 +8,8 @@ import numpy as np
 from ..target import FARTHEST, Asking, Points, Target
 from ..weighted import TINY, Floats, log_normal
 
+STEP_RANGE = (0.3, 1.5)
+"""Each particle's step is the common one times a factor in this range, since regions differ."""
 OUTLIER = 9.0
 """A column counts for at most this many median squares, or one funnel's neck sets the metric."""
 
@@ -60,12 +62,14 @@ class Move:
         self.metric, self.step = Metric(target.dim, full), self.longest / 2
 
     def sweep(self, particles: Points, level: float) -> Asking[Points]:
-        trial, log_odds = yield from self._propose(particles, level)
+        low, high = STEP_RANGE
+        steps = self.step * low * (high / low) ** self.rng.random(particles.size)
+        trial, log_odds = yield from self._propose(particles, level, steps)
         accepted = np.log(self.rng.random(particles.size)) < log_odds
         self.step = min(self.step * math.exp(accepted.mean() - self.acceptance), self.longest)
         return trial.where(accepted, particles)
 
-    def _propose(self, particles: Points, level: float) -> Asking[Any]:
+    def _propose(self, particles: Points, level: float, steps: Floats) -> Asking[Any]:
         raise NotImplementedError
 
 
@@ -77,29 +81,29 @@ class Hamiltonian(Move):
     """
 
     acceptance = 0.7
-    longest = 0.8
+    longest = 1.2
 
     def __init__(self, target: Target, full: bool, rng: np.random.Generator) -> None:
         super().__init__(target, full, rng)
         # The stable step falls as the fourth root of the dimension.
         self.cost = math.ceil(target.dim**0.25)
 
-    def _propose(self, particles: Points, level: float) -> Asking[Any]:
-        target, metric, step, trial = self.target, self.metric, self.step, particles
+    def _propose(self, particles: Points, level: float, steps: Floats) -> Asking[Any]:
+        target, metric, trial = self.target, self.metric, particles
         first = self.rng.standard_normal(particles.z.shape)
         force = metric.transposed(target.gradient(trial, level))
-        momentum, bending = first + step / 2 * force, None
+        momentum, bending = first + steps / 2 * force, None
         for remaining in reversed(range(self.cost)):
             # A trajectory that has blown up is refused anyway; it need not call at wild points.
-            z = trial.z + metric.times(step * momentum)
+            z = trial.z + metric.times(steps * momentum)
             momentum = np.where((np.abs(z) < FARTHEST).all(0), momentum, np.nan)
             z = np.where(np.isnan(momentum[0]), particles.z, z)
             trial = yield from target.evaluate(z, strict=False)
             before, force = force, metric.transposed(target.gradient(trial, level))
             if bending is None:
-                length = step * np.sqrt((momentum * momentum).mean(0))
+                length = steps * np.sqrt((momentum * momentum).mean(0))
                 bending = np.where(trial.score > -np.inf, (force - before) / length, np.nan)
-            momentum = momentum + (step if remaining else step / 2) * force
+            momentum = momentum + (steps if remaining else steps / 2) * force
         metric.learn(bending, -1 / 4)
         rise = target.log_density(trial, level) - target.log_density(particles, level)
         return trial, rise + log_normal(momentum) - log_normal(first)
@@ -114,14 +118,14 @@ class CrankNicolson(Move):
     acceptance = 0.35
     longest = 1.0
 
-    def _propose(self, particles: Points, level: float) -> Asking[Any]:
-        target, metric, step = self.target, self.metric, self.step
+    def _propose(self, particles: Points, level: float, steps: Floats) -> Asking[Any]:
+        target, metric, steps = self.target, self.metric, np.minimum(steps, 1)
         centre: Any = 0.0
         if not target.edged:
             centre = particles.z.mean(1, keepdims=True)
             metric.learn(metric.solve(particles.z - centre), 1 / 2)
         old = metric.solve(particles.z - centre)
-        new = np.sqrt(1 - step**2) * old + step * self.rng.standard_normal(old.shape)
+        new = np.sqrt(1 - steps**2) * old + steps * self.rng.standard_normal(old.shape)
         trial = yield from target.evaluate(centre + metric.times(new))
         rise = target.log_density(trial, level) - target.log_density(particles, level)
         return trial, rise - log_normal(new) + log_normal(old)
