@@ -21,7 +21,7 @@ WITNESSES = 1024
 
 def axis_for(law: Law) -> Axis:
     generator = law.generator
-    standard = getattr(sys.modules["scipy.stats"], generator.name, None)
+    standard: Any = getattr(sys.modules["scipy.stats"], generator.name, None)
     numbers = _parameters(law), arrays.real()
     with np.errstate(all="ignore"):
         if hasattr(generator, "xk"):
