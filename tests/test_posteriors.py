@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import adamc_jax as am
+from adamc_jax.engine import probes
 from adamc_jax.engine.searching import Answerer
 from adamc_jax.results.diagnostics import MESSAGES
 from adamc_jax.search import survey
@@ -112,7 +113,7 @@ def test_a_resumed_search_pays_for_no_call_twice(monkeypatch, tmp_path):
         partial = task(checkpoint=path)
     assert partial.evaluations == sum(calls) > 0 and not partial.reliable
     resumed = task(checkpoint=path)
-    assert sum(calls) == resumed.evaluations
+    assert sum(calls) == resumed.evaluations + probes.COUNT
     assert_identical(resumed, task())
 
 

@@ -59,6 +59,8 @@ class Survey:
         party = yield from self._send_party(EXPLORING, earlier)
         if party is not None:
             self.unfinished, self.witnesses = not party.arrived, [party.settled]
+            if self.unfinished and self.target.complement:
+                return None
             if self.target.event:
                 # Short of the event, aim at the last level reached: its draws may yet hit.
                 self.target.final_level = min(party.settled.score.min(), 0)
