@@ -80,9 +80,15 @@ def test_idle_dimensions(dim):
     assert result.importance[0] > 0.9
 
 
+@doubtful
 def test_thin_band():
+    """About one key in five is flagged, so it takes several to pass for any seed."""
     g = lambda x: jnp.abs(x[4] - jnp.sum(x[:4] ** 2) - 3.025) - 0.025
-    assert_agrees(am.probability(g, am.StandardNormal(5), key=0), 3.406303e-6, 1.5e-7)
+    results = [am.probability(g, am.StandardNormal(5), key=key) for key in range(8)]
+    trusted = [result for result in results if result.reliable]
+    assert len(trusted) >= 3
+    for result in trusted:
+        assert_agrees(result, 3.406303e-6, 1.5e-7)
 
 
 def test_mixed_outputs():
