@@ -18,6 +18,8 @@ class Part:
     traced: ClassVar[tuple[str, ...]] = ()
     incidental: ClassVar[tuple[str, ...]] = ()
     """Attributes that differ between processes, and are left out of a fingerprint."""
+    derived: ClassVar[tuple[str, ...]] = ()
+    """Attributes that another version of JAX may make differently from the same code."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -37,9 +39,29 @@ class Part:
         vars(part).update(changes)
         return part
 
+    def _lasting(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in self.incidental}
+
+    def _essence(self) -> dict[str, Any]:
+        """What tells it from others, in numbers that any machine gets to within rounding."""
+        return self._lasting()
+
     def __repr__(self) -> str:
         shown = [f"{name}={value}" for name, value in vars(self).items() if _is_plain(value)]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Aside:
+    """An attribute that no program reads, so that any one equals any other."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Aside)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 def _is_plain(value: Any) -> bool:
@@ -54,10 +76,9 @@ def array_digest(array: Any) -> str:
 
 
 def fingerprint(value: Any) -> str:
-    """A digest of parts and arrays that is the same in every process."""
+    """A digest of parts and arrays that is the same in every process on one machine."""
     if isinstance(value, Part):
-        lasting = {name: x for name, x in vars(value).items() if name not in value.incidental}
-        text = type(value).__name__ + fingerprint(lasting)
+        text = type(value).__name__ + fingerprint(value._lasting())
     elif isinstance(value, dict):
         text = "".join(f"{name}:{fingerprint(value[name])}" for name in sorted(value))
     elif isinstance(value, list | tuple):

@@ -36,3 +36,9 @@ def either_precision(request):
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """The layout and the program that a GPU would get, run on the CPU."""
+    monkeypatch.setattr("adamc_jax.backend.platform.on_cpu", lambda: False)

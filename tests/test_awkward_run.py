@@ -143,10 +143,11 @@ def test_counts_do_not_wrap(float32, monkeypatch):
     # Jump the step counter, so that a short run crosses 2**32.
     far, advance = 2**32 - 100, Runner.advance
     monkeypatch.setattr("adamc_jax.engine.job.Job.first_position", _moved_on(far))
-    starts = []
-    monkeypatch.setattr(Runner, "advance", lambda s, *a: (starts.append(a[1]), advance(s, *a))[1])
+    spans = []
+    monkeypatch.setattr(Runner, "advance", lambda s, *a: (spans.append(a), advance(s, *a))[1])
     result = run(exponential, method=am.methods.ProjectedSGD(100.0), steps=far + 356, chains=4)
-    assert result.evaluations == 256 * (2**32 + 256) and starts == [far, 2**32]
+    assert result.evaluations == 256 * (2**32 + 256)
+    assert [start for start, count in spans if count] == [far, 2**32]
     # Steps of 100 / 65,536 drift this far. Had n wrapped to 1, they would have been 100.
     assert np.all((result.theta > 0.6) & (result.theta < 1.1))
 

@@ -1,5 +1,6 @@
 """What can be checked of the GPU path without a GPU: the program that it would be given."""
 
+import functools
 import re
 
 import jax
@@ -11,8 +12,7 @@ from scipy import stats
 
 import adamc_jax as am
 from adamc_jax import methods
-from adamc_jax.backend import platform
-from adamc_jax.engine import driver
+from adamc_jax.engine import driver, placement
 from adamc_jax.engine.questions import answer
 
 from .test_families import CASES
@@ -32,7 +32,7 @@ def total(x):
 
 def run(family, **options):
     return lambda key: am.run(
-        total, lambda x: 0.0, family, key=key, steps=9, chains=3, batch=4, **options
+        total, lambda x: 0.0, family, key=key, steps=150, chains=3, batch=4, **options
     )
 
 
@@ -75,23 +75,23 @@ def lowered_for_cuda(call):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_it_lowers_in_float32_with_full_precision_products(name, float32, monkeypatch):
-    monkeypatch.setattr(platform, "on_cpu", lambda: False)
+def test_it_lowers_in_float32_with_full_precision_products(name, float32, as_accelerator):
     text = lowered_for_cuda(CALLS[name])
     assert "stablehlo.while" in text
+    # These draw by rejection.
+    assert bool(waits_for_the_host(text)) == (name in ("poisson", "gamma", "beta", "dirichlet"))
     assert_fit_for_a_gpu(text)
 
 
 @pytest.mark.parametrize("name", TASKS)
-def test_what_a_search_asks_of_the_device_lowers_too(name, float32, monkeypatch):
+def test_what_a_search_asks_of_the_device_lowers_too(name, float32, as_accelerator, monkeypatch):
     def lower(search, estimator):
         points = np.zeros((estimator.family.dim, search.width), np.float32)
-        ask = lambda z: answer(search.gradients, (estimator, z + points, np.zeros(1, np.float32)))
+        ask = lambda z: answer(True, search.width, (estimator, z + points, np.zeros(1, np.float32)))
         assert search.gradients
         assert_fit_for_a_gpu(lowered_for_cuda(ask))
         raise StopIteration
 
-    monkeypatch.setattr(platform, "on_cpu", lambda: False)
     monkeypatch.setattr(driver, "Answerer", lower)
     task, inputs = TASKS[name]
     with pytest.raises(StopIteration):
@@ -107,3 +107,33 @@ def assert_fit_for_a_gpu(text):
 def test_the_check_would_see_a_product_of_default_precision(float32):
     text = lowered_for_cuda(lambda x: jnp.full((2, 2), 1.0 * x) @ jnp.eye(2))
     assert "stablehlo.dot_general" in text and "HIGHEST" not in text
+
+
+def waits_for_the_host(text):
+    """The branches, and the loops that are more than a counter held against a constant."""
+    counted = (
+        r"(%c\w* = stablehlo.constant[^\n]*\s+)?%\w+ = stablehlo.compare +LT, %iterArg\w*, %c\w*"
+    )
+    conditions = re.findall(r"\bcond \{\s+(.*?)\} do \{", text, re.DOTALL)
+    assert len(conditions) == text.count("stablehlo.while")
+    unknown = [each for each in conditions if not re.match(counted, each)]
+    return len(unknown) + len(re.findall(r"stablehlo\.(case|if)\b", text))
+
+
+def test_the_check_would_see_a_loop_of_unknown_length():
+    loop = lambda count: jax.lax.fori_loop(0, count, lambda _, x: x * x, 1.1)
+    assert waits_for_the_host(lowered_for_cuda(loop)) == 1
+    assert waits_for_the_host(lowered_for_cuda(lambda _: loop(9))) == 0
+
+
+@pytest.mark.parametrize("method", [None, methods.ProjectedSGD(0.1)])
+def test_a_chunk_waits_for_the_host_only_once_a_stretch(method, as_accelerator, monkeypatch):
+    def lower(function, static, *inputs, **_):
+        program = jax.jit(functools.partial(function, *static))
+        text = program.trace(*inputs).lower(lowering_platforms=["cuda"]).as_text()
+        assert static[0].stretch == 64 and waits_for_the_host(text) == 1 < text.count(".while")
+        raise StopIteration
+
+    monkeypatch.setattr(placement, "Compiled", lower)
+    with pytest.raises(StopIteration):
+        am.problems.asian().run(key=0, steps=1000, chains=256, method=method)

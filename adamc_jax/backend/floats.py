@@ -3,6 +3,7 @@
 XLA's CPU backend calls scalar library code for float64 sines and, before JAX 0.12, logarithms.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
+from scipy.special import erfcinv, erfinv
+
+from .fusion import stored
 
 
 def _layout(dtype: Any) -> tuple[Any, int, int]:
@@ -34,12 +39,16 @@ def power_of_two(exponent: Array) -> Array:
     return lax.bitcast_convert_type(biased << integer(length), exponent.dtype)
 
 
+def _polynomial(coefficients: Sequence[Any], x: Array) -> Any:
+    """Even and odd powers apart, because one long chain of products leaves the core waiting."""
+    if len(coefficients) > 5:
+        even, odd = (_polynomial(coefficients[first::2], x * x) for first in (0, 1))
+        return even + x * odd
+    return functools.reduce(lambda total, term: total * x + term, coefficients[::-1])
+
+
 def _series(coefficients: Sequence[float], x: Array) -> Array:
-    terms = coefficients if x.dtype == np.float64 else coefficients[:6]
-    total: Any = terms[-1]
-    for term in terms[-2::-1]:
-        total = total * x + term
-    return total
+    return _polynomial(coefficients if x.dtype == np.float64 else coefficients[:6], x)
 
 
 def log(x: Array) -> Array:
@@ -54,6 +63,31 @@ def sin(angle: Array) -> Array:
     """The sine of an angle within pi / 2 of zero."""
     terms = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)]
     return angle * _series(terms, angle * angle)
+
+
+def erf_inv(x: Array) -> Array:
+    """For float64. It is one polynomial, where XLA's chooses among three."""
+    x = stored(x)
+    rest = (1 - x) * (1 + x)
+    ratio = _polynomial(_erf_inv_terms(), _BEND / (_POLE - log(rest)) - _CENTRE)
+    return x / jnp.where(rest > 0, ratio, jnp.where(rest == 0, 0, np.nan))
+
+
+# With w = -log(1 - x²), t = _BEND / (_POLE + w) - _CENTRE runs from 1 to -1 as w goes from 0 to 37.
+_POLE = 10.0
+_BEND = 2 / (1 / _POLE - 1 / (_POLE + 37))
+_CENTRE = _BEND / _POLE - 1
+
+
+@functools.cache
+def _erf_inv_terms() -> list[float]:
+    def ratio(t: Any) -> Any:
+        w = _BEND / (t + _CENTRE) - _POLE
+        x = np.sqrt(-np.expm1(-w))
+        return x / np.where(w < 1, erfinv(x), erfcinv(np.exp(-w) / (1 + x)))
+
+    nodes = chebyshev.chebpts1(512)
+    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, ratio(nodes), 31)).tolist()
 
 
 def clip(x: Array, low: Any, high: Any) -> Array:

@@ -17,11 +17,11 @@ from jax import Array, lax
 
 from . import jaxprs, sums
 
-_ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 ceil clamp complex convert_element_type cos div eq erf erf_inv erfc "
-    "exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min "
-    "mul ne neg not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic "
-    "shift_right_logical sign sin sqrt square sub tan tanh xor".split()
+ELEMENTWISE = frozenset(
+    "abs add add_any and atan2 bitcast_convert_type ceil clamp complex convert_element_type cos "
+    "div eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log "
+    "log1p logistic lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left "
+    "shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor".split()
 )
 _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_prod": lax.mul,
@@ -92,7 +92,7 @@ def _with_lanes_last(equation: Any, operands: list[Any], width: int) -> Array | 
     def operand(index: int = 0) -> Array:
         return _spread(operands[index], width)
 
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE and _keeps_shape(equation):
         return jaxprs.bind(equation, *[_spread(x, width, shape) for x in operands])[0]
     if name == "broadcast_in_dim":
         kept = (*params["broadcast_dimensions"], len(shape))
@@ -113,6 +113,12 @@ def _with_lanes_last(equation: Any, operands: list[Any], width: int) -> Array | 
     if name == "dot_general":
         return _product(equation, operands, width)
     return None
+
+
+def _keeps_shape(equation: Any) -> bool:
+    """A cast of bits to another width adds or drops an axis."""
+    before, after = equation.invars[0].aval, equation.outvars[0].aval
+    return equation.primitive.name != "bitcast_convert_type" or before.shape == after.shape
 
 
 def _reduce(name: str, array: Array, axes: Sequence[int]) -> Array | None:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from ..arrays import matmul
+from .fusion import stored
 
 LARGEST_UNROLLED = 4
 
@@ -59,6 +60,8 @@ def clip_eigenvalues(matrix: Array, low: Any, high: Any) -> Array:
     if matrix.shape[0] == 2:
         return _clip_two_by_two(matrix, low, high)
     symmetric = (matrix + matrix.T) / 2
+    if matrix.shape[0] == 3:
+        return _clip_three_by_three(stored(symmetric), low, high)
     values, vectors = jnp.linalg.eigh(symmetric)
     clipped = jnp.clip(values, low, high)
     nearest = matmul(vectors * clipped, vectors.T)
@@ -75,3 +78,31 @@ def _clip_two_by_two(matrix: Array, low: Any, high: Any) -> Array:
     shrink = (upper - lower) / (2 * jnp.where(gap > 0, gap, 1))
     sign = np.array([[1, 0], [0, -1]], matrix.dtype)
     return jnp.where(sign == 0, shrink * shear, (upper + lower) / 2 + sign * (shrink * tilt))
+
+
+def _clip_three_by_three(matrix: Array, low: Any, high: Any) -> Array:
+    """One eigenvalue always stands clear of the others, so it is found to full precision. The
+    other two are then a 2 x 2 problem in the plane that is normal to its eigenvector."""
+    eye, floor = np.eye(3, dtype=matrix.dtype), jnp.finfo(matrix.dtype).tiny ** 0.5
+    mean = (matrix[0, 0] + matrix[1, 1] + matrix[2, 2]) / 3
+    centred = matrix - mean * eye
+    extent = jnp.maximum(jnp.sum(jnp.abs(centred)), floor)
+    size = jnp.maximum(extent * lax.sqrt(jnp.sum((centred / extent) ** 2) / 6), floor)
+    # Its eigenvalues are the roots of x**3 - 3 x = determinant, and the largest is over sqrt(3).
+    unit = centred / size
+    square = matmul(unit, unit)
+    determinant = jnp.sum(square * unit) / 3
+    root = 3**0.5 + (1 - 3**0.5 / 2) * jnp.abs(determinant)
+    for _ in range(3):
+        root = (2 * root**3 + jnp.abs(determinant)) / (3 * root**2 - 3)
+    root = jnp.where(determinant < 0, -root, root)
+    along = (square + root * unit + (root**2 - 3) * eye) / (3 * root**2 - 3)
+    tilt = unit + root / 2 * eye - 1.5 * root * along
+    gap = lax.sqrt(jnp.sum(tilt**2) / 2)
+
+    values = [mean + size * x for x in (root, gap - root / 2, -gap - root / 2)]
+    lone, upper, lower = (jnp.clip(value, low, high) for value in values)
+    shrink, middle = (upper - lower) / (2 * jnp.where(gap > 0, gap, 1)), (upper + lower) / 2
+    nearest = middle * eye + (lone - middle) * along + shrink * tilt
+    inside = (lone == values[0]) & (upper == values[1]) & (lower == values[2])
+    return jnp.where(inside, matrix, nearest)

@@ -1,8 +1,11 @@
 """What differs between a CPU and an accelerator: block sizes, threads, options and memory."""
 
+import contextlib
+import contextvars
 import functools
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +33,42 @@ _QUICK_TO_COMPILE = {
 }
 
 
-def device() -> Any:
-    """The device that JAX would use."""
+_meshed: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("meshed", default=None)
+
+
+@contextlib.contextmanager
+def without_mesh() -> Iterator[None]:
+    """The caller's mesh says which devices to use, but its axes mean nothing to our programs."""
+    try:
+        mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+    except ValueError:  # Inside a transformation, the caller's program does the placing.
+        mesh = None
+    if mesh is None or mesh.empty:
+        yield
+        return
+    token = _meshed.set(list(mesh.devices.flat))
+    try:
+        with jax.set_mesh(None), jax.default_device(device()):
+            yield
+    finally:
+        _meshed.reset(token)
+
+
+def devices() -> list[Any]:
+    """Those of the caller's mesh, or the default device if one is set, or else all of them."""
     chosen = jax.config.jax_default_device
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    found = _meshed.get() or ([chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen))
+    return sorted(found, key=lambda each: (each.process_index, each.id))
+
+
+def device() -> Any:
+    """The first of them on this host."""
+    for each in devices():
+        if each.process_index == each.client.process_index():
+            return each
+    raise ValueError(
+        "This host has none of the chosen devices: take them from jax.local_devices()."
+    )
 
 
 def on_cpu() -> bool:
@@ -46,8 +81,8 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def block_width(chains: int, batch: int, numbers_per_step: int) -> int:
-    """How many chains to advance side by side.
+def block_width(chains: int, batch: int, numbers_per_step: int, spread: int) -> int:
+    """How many chains to advance side by side, when `spread` devices share them.
 
     On a CPU this ignores the number of cores and devices, so that results do too, bit for bit.
     """
@@ -57,15 +92,16 @@ def block_width(chains: int, batch: int, numbers_per_step: int) -> int:
             return 1
         widest = max(widest // SIMD_WIDTH, 2) * SIMD_WIDTH
     else:
-        widest = max(min(2**26 // numbers_per_step, -(-chains // jax.device_count())), 1)
+        share = -(-chains // spread)
+        widest = -(-share // -(-share // max(step_numbers() // numbers_per_step, 1)))
     width = -(-chains // -(-chains // widest))
     return width if width == chains else min(-(-width // SIMD_WIDTH) * SIMD_WIDTH, widest)
 
 
 def stretch_length(numbers_per_step: int) -> int:
-    """How many steps' noise to draw at once."""
-    room = 4 * CACHED_NUMBERS if on_cpu() else 2**24
-    return 2 ** int(math.log2(min(max(room // numbers_per_step, 1), 1024)))
+    """How many steps' noise to draw at once. An accelerator runs whole stretches, so short ones."""
+    room, longest = (4 * CACHED_NUMBERS, 1024) if on_cpu() else (step_numbers() // 4, 64)
+    return 2 ** int(math.log2(min(max(room // numbers_per_step, 1), longest)))
 
 
 @functools.cache
@@ -85,11 +121,24 @@ def compiler_options(hot: bool) -> dict[str, Any]:
     return wanted if _accepts(*wanted.items()) else dict(filter(_accepts, wanted.items()))
 
 
-def memory() -> int | None:
-    """The bytes that a run may use on this host and its devices, if that can be told."""
+def step_bytes() -> int:
+    """What the user's function may take in one step. On a CPU it is the same on every machine."""
+    limit = None if on_cpu() else device_memory()
+    return 2**28 if limit is None else limit // 4
+
+
+def step_numbers() -> int:
+    """How many numbers a step's points may hold on an accelerator. Each has several temporaries."""
+    return min(2**26, step_bytes() // 64)
+
+
+def device_memory() -> int | None:
+    """The bytes of one device, if that can be told."""
+    return (device().memory_stats() or {}).get("bytes_limit")
+
+
+def host_memory() -> int | None:
     limits = []
-    if limit := (device().memory_stats() or {}).get("bytes_limit"):
-        limits.append(limit * jax.device_count())
     if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     container = Path("/sys/fs/cgroup/memory.max")

@@ -6,6 +6,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from .platform import without_mesh
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -15,7 +17,7 @@ def with_usual_settings(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.disable_jit(False), jax.numpy_dtype_promotion("standard"):
+        with jax.disable_jit(False), jax.numpy_dtype_promotion("standard"), without_mesh():
             return function(*args, **kwargs)
 
     return call

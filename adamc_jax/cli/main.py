@@ -19,6 +19,7 @@ from ..methods import Method, NaturalGradient, Optax, ProjectedSGD
 from ..results.result import Result
 from ..study import variance_study
 from ..tasks.run import run
+from . import cluster
 from .arguments import parser
 from .models import Model, load_model
 
@@ -79,13 +80,7 @@ def _set_up(flags: argparse.Namespace) -> None:
             raise ValueError("--plot needs a file name that ends in .png, .pdf, .svg or the like.")
     hosts = [getattr(flags, name, None) for name in ("coordinator", "processes", "process_id")]
     if hosts.count(None) == 0:
-        jax.distributed.initialize(
-            flags.coordinator,
-            flags.processes,
-            flags.process_id,
-            coordinator_bind_address=flags.coordinator,
-            cluster_detection_method="deactivate",
-        )
+        cluster.join(flags.coordinator, flags.processes, flags.process_id)
     elif hosts.count(None) < 3:
         raise ValueError("--coordinator, --processes and --process-id go together: give all three.")
 

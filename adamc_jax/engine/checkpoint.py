@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,12 +10,12 @@ import numpy as np
 
 from ..arrays import Tree
 from ..errors import StorageError
+from ..likeness import FUNCTION, Identity, differences
 from ..results import storage
 from ..results.records import Position
 from ..results.result import Result
-from . import probes
+from . import hosts, pacing, probes
 from .job import Job, is_searching
-from .placement import agreed
 
 DEFAULT_INTERVAL = 30.0
 
@@ -22,13 +23,13 @@ DEFAULT_INTERVAL = 30.0
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], interval: float | None) -> None:
         self._path = path
-        self._interval = DEFAULT_INTERVAL if interval is None else interval
+        self._interval = interval
         self._next = 0.0
 
-    def resume(self, saved: Result | None, job: Job, identity: dict[str, str]) -> Position | None:
+    def resume(self, saved: Result | None, job: Job, identity: Identity) -> Position | None:
         """Where the saved run stands, or None if there is none yet."""
         step = -1 if saved is None else int(saved._position.step) % 2**20
-        highest, lowest = agreed(step, -step)
+        highest, lowest = hosts.agreed(step, -step)
         if highest != -lowest:
             raise StorageError(f"The hosts see different files at {self._path}: use a shared disk.")
         if saved is None:
@@ -36,15 +37,20 @@ class Checkpoint:
         description, position = saved._description, saved._position
         if len(description.keys) != 1:
             raise StorageError(f"{self._path} holds a merged or traced result, which cannot go on.")
-        recorded = dict(description.identity)
-        changed = [name for name in identity if identity[name] != recorded.get(name)]
-        if not changed and position.probes:
-            differs = probes.have_changed(position.probes, job.stages[0].estimator, job.theta0)
-            changed = ["the function's values"] * bool(agreed(differs)[0])
-        if changed:
+        changed = differences(identity, description.likeness)
+        estimator, unsure = job.stages[0].estimator, changed.get(FUNCTION, False)
+        # A new trace of the family, the method or the controls cannot bias the estimate.
+        faults = [name for name, by_upgrade in changed.items() if not by_upgrade]
+        if unsure and not position.probes:
+            faults.append("the function, or the version of JAX,")
+        elif not faults and position.probes and (unsure or probes.are_needed(estimator)):
+            differs = probes.have_changed(position.probes, estimator, job.theta0)
+            faults = ["the function's values"] * differs
+        if hosts.agreed(bool(faults))[0]:
             raise StorageError(
                 f"The checkpoint {self._path} is of a different problem or settings: "
-                f"{', '.join(changed)} changed. Repeat the original call, or choose another path."
+                f"{', '.join(faults) or 'the call on another host'} changed. Repeat the original "
+                "call, or choose another path."
             )
         position = _live(job, position)._replace(probes=position.probes)
         if job.evaluations(position) > job.budget:
@@ -52,26 +58,30 @@ class Checkpoint:
                 f"The checkpoint {self._path} already holds {job.evaluations(position):,} "
                 "evaluations, more than this call allows. Raise steps or budget, or use am.load."
             )
-        if jax.process_index() == 0:
+        if hosts.is_first():
             storage.remove_partial_files(self._path)
         return position
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._next
 
-    def write(self, result: Result) -> None:
+    def write(self, prepare: Callable[[], Result]) -> None:
         """Only the first host writes, but a failure stops them all."""
-        failure = None
-        if jax.process_index() == 0:
+        began, failure = time.monotonic(), None
+        result = prepare()
+        if hosts.is_first():
             try:
                 result.save(self._path)
             except StorageError as error:
                 failure = error
-        if agreed(failure is not None)[0]:
+        if hosts.agreed(failure is not None)[0]:
             failure = failure or StorageError(f"The first host could not write {self._path}.")
             failure.result = result
             raise failure
-        self._next = time.monotonic() + self._interval
+        now, interval = time.monotonic(), self._interval
+        if interval is None:
+            interval = max(DEFAULT_INTERVAL, pacing.seconds_for(now - began))
+        self._next = now + interval
 
 
 def _live(job: Job, saved: Position) -> Position:

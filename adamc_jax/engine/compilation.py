@@ -22,6 +22,7 @@ class Compiled:
     """`function(*static, shared, sharded)` for arguments shaped like the examples.
 
     With a mesh, each device gets a share of the leading axis of `sharded`, and of the outputs.
+    With `donate`, the outputs may overwrite `sharded`.
     """
 
     def __init__(
@@ -33,21 +34,31 @@ class Compiled:
         *,
         mesh: Mesh | None = None,
         hot: bool = True,
+        donate: bool = False,
     ) -> None:
         leaves, structure = zip(*map(jax.tree.flatten, (shared, sharded)), strict=True)
         shapes = tuple(
             tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in part) for part in leaves
         )
-        mode = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable
+        mode = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable, platform.on_cpu()
         where = mesh or platform.device()
-        attempts = _attempts(function, static, structure, shapes, where, hot, mode)
+        recipe = function, static, structure, shapes, where, hot, donate
+        attempts = _attempts(*recipe, mode)
         # A failure may have been for want of memory or disk space.
         if not attempts or (attempts[0].done() and attempts[0].exception()):
-            attempts[:] = [_compile(function, static, structure, shapes, where, hot)]
+            attempts[:] = [_compile(*recipe)]
         self._future = attempts[0]
 
     def wait(self) -> None:
         self._future.result()
+
+    def memory(self) -> tuple[int, int]:
+        """XLA's count of the bytes on one device: in the arguments, and needed besides them."""
+        sizes = self._future.result().memory_analysis()
+        if sizes is None:
+            return 0, 0
+        fresh = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+        return sizes.argument_size_in_bytes, sizes.temp_size_in_bytes + fresh
 
     def __call__(self, shared: Any, sharded: Any = ()) -> Any:
         return self._future.result()(
@@ -78,19 +89,19 @@ def _attempts(*key: Any) -> list[Future[Any]]:
 
 
 def _compile(
-    function: Any, static: Any, structure: Any, shapes: Any, where: Any, hot: bool
+    function: Any, static: Any, structure: Any, shapes: Any, where: Any, hot: bool, donate: bool
 ) -> Future[Any]:
     def program(shared: Any, sharded: Any) -> Any:
         shared, sharded = structure[0].unflatten(shared), structure[1].unflatten(sharded)
         return function(*static, shared, sharded) if shapes[1] else function(*static, shared)
 
     mapped: Any = program
-    placed: dict[str, Any] = {}
+    placed: dict[str, Any] = {"donate_argnums": (1,) * donate}
     if isinstance(where, Mesh):
         specs = SHARED, SHARDED
         mapped = jax.shard_map(
             program, mesh=where, in_specs=specs, out_specs=SHARDED, check_vma=False
         )
-        placed = {"in_shardings": tuple(NamedSharding(where, spec) for spec in specs)}
+        placed["in_shardings"] = tuple(NamedSharding(where, spec) for spec in specs)
     jitted = jax.jit(mapped, compiler_options=platform.compiler_options(hot), **placed)
     return in_background(jitted.lower(*shapes).compile)

@@ -1,6 +1,8 @@
 """The host loop: chunks of compiled steps, with progress, checkpoints and stopping between them."""
 
 import bisect
+import contextlib
+import dataclasses
 import signal
 import time
 from typing import NamedTuple
@@ -9,22 +11,24 @@ import jax
 import numpy as np
 
 from .. import arrays
+from ..backend import blas
 from ..errors import warn
 from ..results.display import headline
-from ..results.records import Trace
+from ..results.moments import ChainState
+from ..results.records import Position, Trace
 from ..results.result import Result
-from . import faults, probes, stopping
+from . import faults, hosts, memory, pacing, probes, stopping
+from .agreement import check_same_job
 from .checkpoint import Checkpoint
 from .job import Job, is_searching
-from .memory import check_fits
 from .options import Control
-from .placement import Runner, agreed, from_first_host
+from .placement import Runner
 from .progress import Progress
 from .searching import Answerer
 from .session import Session
+from .signals import Signals
 from .transformed import is_transformed, run_transformed
 
-CHUNK_SECONDS = 0.4
 FIRST_CHUNK_NUMBERS = 2**22
 BRIEF_SECONDS = 3.0
 
@@ -35,7 +39,7 @@ def drive(job: Job, control: Control, saved: Result | None = None) -> Result:
     `saved` stands in for what the checkpoint holds.
     """
     last = job.stages[-1]
-    check_fits(job, len(control.traced_steps(last.steps)))
+    memory.check_sizes(job, len(control.traced_steps(last.steps)))
     if is_transformed(job):
         return run_transformed(job, control)
     result = _Run(job, control, saved or control.saved).finish()
@@ -48,18 +52,23 @@ def drive(job: Job, control: Control, saved: Result | None = None) -> Result:
 
 
 class _Verdict(NamedTuple):
-    """What the hosts agree on between chunks. Each field is the largest over them."""
+    """What the hosts agree on between chunks."""
 
     stopped: str | None
     checkpoint_due: bool
+    watched: bool
     searching: bool
-    seconds: float
+    length: int
+    """Of the next chunk."""
 
 
 class _Run:
+    """While a stage runs its chains are with its runner, and `position.state` may be None."""
+
     def __init__(self, job: Job, control: Control, saved: Result | None) -> None:
         self.job, self.control = job, control
         self.identity = job.identity()
+        check_same_job(job, control, self.identity)
         self.calls_host = job.stages[-1].estimator.integrand.calls_host
         self.checkpoint, resumed, self.saves_each_batch = None, None, False
         if control.checkpoint is not None:
@@ -70,23 +79,18 @@ class _Run:
             resumed = self.checkpoint.resume(saved, job, self.identity)
         self.position = resumed or job.first_position()
         self.probes = self.position.probes
-        self.needs_probes = probes.are_needed(job.stages[0].estimator)
+        self.is_opaque = probes.are_needed(job.stages[0].estimator)
         self.rows: list[Trace] = []
-        self.signals = stopping.Signals()
+        self.signals, self.overwriting = Signals(), False
         self.runners: dict[int, Runner] = {}
         self.started = time.monotonic()
 
     def finish(self) -> Result:
         job, answerer = self.job, None
-        if (
-            self.checkpoint
-            and self.needs_probes
-            and not (self.probes or is_searching(self.position))
-        ):
-            theta = arrays.take(self.position.state.theta, 0)
-            self.probes = probes.drawn(job.stages[0].estimator, theta, job.search_key)
         if job.search and is_searching(self.position):
             answerer = Answerer(job.search, job.stages[0].estimator)
+        elif self.checkpoint and not self.probes and (self.is_opaque or job.search):
+            self._draw_probes()
         # A black box gets its first batch at once, in case it cannot take it.
         if answerer is None or not self.calls_host:
             self._compile(wait=answerer is None)
@@ -95,20 +99,19 @@ class _Run:
         self.started, self.progress = time.monotonic(), Progress(self.control.progress, job.budget)
         with self.signals.catching(terminate=self.checkpoint is not None):
             try:
-                stopped = self._search(answerer) if answerer else None
-                stopped = stopped or self._run_stage(self.runners[self.position.stage])
+                stopped = (self._search(answerer) if answerer else None) or self._run_stage()
                 if stopped == "budget" and not job.is_last(self.position):
-                    self.position = job.hand_over(self.position)
-                    stopped = self._run_stage(self.runners[1])
+                    self.position = job.hand_over(self._fetched())
+                    stopped = self._run_stage()
             except KeyboardInterrupt:
-                if self.position.step == self.position.spent == 0:
+                if self.overwriting or self.position.step == self.position.spent == 0:
                     raise
                 stopped = "interrupted"
             finally:
                 self.progress.close()
             result = self._result(stopped)
             if self.checkpoint:
-                self.checkpoint.write(result)
+                self.checkpoint.write(lambda: self._with_probes(result))
         if self.signals.received == signal.SIGTERM:
             # The checkpoint is safe, so the signal now does what it would have done.
             signal.raise_signal(signal.SIGTERM)
@@ -122,22 +125,17 @@ class _Run:
         """Whether it costs nothing to repeat, so that Ctrl-C is meant for a loop around it."""
         done = self.job.evaluations(self.position) / self.job.budget
         quick = time.monotonic() - self.started < BRIEF_SECONDS * done
-        return quick and not (self.checkpoint or self.calls_host or jax.process_count() > 1)
+        return quick and not (self.checkpoint or self.calls_host or hosts.count() > 1)
 
     def _compile(self, wait: bool = False) -> None:
         """A search can run meanwhile, unless the clock must leave the compilation out."""
-        job, before = self.job, time.monotonic()
-        self.runners = {
-            index: Runner(
-                stage.estimator,
-                stage.tiling(job.theta0),
-                job.stage_key(index),
-                stage.chains,
-                stage.start(job.theta0),
-            )
-            for index, stage in enumerate(job.stages)
-            if index >= self.position.stage
-        }
+        job, position, before = self.job, self.position, time.monotonic()
+        for index, stage in list(enumerate(job.stages))[position.stage :]:
+            # Another kind of device may have begun the run, with another number of buckets.
+            begun = index == position.stage and not is_searching(position)
+            one_chain = arrays.take(position.state, 0) if begun else stage.start(job.theta0)
+            tiling, key = stage.tiling(job.theta0), job.stage_key(index)
+            self.runners[index] = Runner(stage.estimator, tiling, key, stage.chains, one_chain)
         if wait or self.control.time_limit:
             for runner in self.runners.values():
                 runner.wait_until_compiled()
@@ -150,7 +148,7 @@ class _Run:
         session = Session(job.search, job.search_key, self.position.state.memory)
 
         def note_probes() -> None:
-            if self.needs_probes and session.spent:
+            if (self.is_opaque or self.checkpoint) and session.spent:
                 self.probes = probes.chosen_from(*session.recent())
 
         def note_position() -> None:
@@ -169,8 +167,12 @@ class _Run:
             except KeyboardInterrupt:
                 note_position()
                 raise
-            self.progress.show(session.spent, self._headline)
+            self.progress.show(session.spent, "adapting")
+            before = time.monotonic()
             verdict = self._confer(searching=session.outcome is None)
+            # A search's turns are uneven, so it aims at a quarter of a chunk.
+            pause = pacing.seconds_for(4 * (time.monotonic() - before)) / 4
+            pause *= not self.saves_each_batch
             if (searching := verdict.searching) and verdict.stopped:
                 note_position()
                 return verdict.stopped
@@ -179,86 +181,126 @@ class _Run:
                 self._write_checkpoint()
             if not self.runners:
                 self._compile()
-            pause = 0 if self.saves_each_batch else CHUNK_SECONDS / 4
         assert session.outcome
         note_probes()
-        outcome, spent = from_first_host((answerer.located(session.outcome), session.spent))
+        outcome, spent = hosts.from_first((answerer.located(session.outcome), session.spent))
         self.position = job.after_search(outcome, int(spent))
         return None
 
-    def _confer(self, searching: bool = False, seconds: float = 0.0) -> _Verdict:
-        late = time.monotonic() - self.started >= (self.control.time_limit or np.inf)
+    def _seconds_left(self) -> float:
+        return (self.control.time_limit or np.inf) - (time.monotonic() - self.started)
+
+    def _confer(self, searching: bool = False, length: int = 0) -> _Verdict:
         due = self.checkpoint is not None and self.checkpoint.is_due()
-        received, *flags, seconds = agreed(self.signals.received, late, due, searching, seconds)
-        late, due, searching = map(bool, flags)
+        own = self._seconds_left() <= 0, due, self.progress.is_shown, searching
+        received, shortest, *flags = hosts.agreed(self.signals.received, -length, *own)
+        late, due, watched, searching = map(bool, flags)
         if received:
             self.signals.received = int(received)
         stopped = "interrupted" if received else "time" if late else None
-        return _Verdict(stopped, due, searching, seconds)
+        return _Verdict(stopped, due, watched, searching, int(-shortest))
 
-    def _write_checkpoint(self) -> None:
-        assert self.checkpoint
-        self.checkpoint.write(self._result("interrupted"))
-
-    def _run_stage(self, runner: Runner) -> str:
+    def _run_stage(self) -> str:
         """Advance to the end of the current stage, or until there is a reason to stop."""
+        stage, runner = self.job.stages[self.position.stage], self.runners[self.position.stage]
+        memory.check_program(stage, runner)
+        runner.load(self.job.estimator(self.position), self.position.state)
+        # LAPACK is called for one small matrix at a time, on cores that all have chains to run.
+        crowded = runner.donates and stage.chains > runner.tiling.width
+        with blas.one_thread() if crowded else contextlib.nullcontext():
+            return self._run_chunks(runner)
+
+    def _run_chunks(self, runner: Runner) -> str:
         job, control, stretch = self.job, self.control, runner.tiling.stretch
         end, last = job.steps(self.position), job.is_last(self.position)
-        if self.position.notes.get("complement"):
-            runner.use(job.estimator(self.position))
         rows = set(control.traced_steps(end) if last else ())
         marks = sorted({end, *rows})
         testing = last and control.has_tolerance
         if testing and self._is_at_check(stretch) and self._tolerance_met():
             return "tolerance"
-        length = self._first_chunk()
+        length, aside = self._first_chunk(), 0.0
+        pacer = pacing.Pacer(length)
         while (step := self.position.step) < end:
             check = stopping.next_check(job, self.position, stretch) if testing else end
             # Chunks end where stretches do, so timing cannot change a single bit of the result.
-            paced = (step + max(length, stretch)) // stretch * stretch
+            paced = (step + max(length, stretch)) // stretch * stretch if length else step
             epoch_end = (step // 2**32 + 1) * 2**32
             count = min(marks[bisect.bisect(marks, step)], check, paced, epoch_end) - step
 
-            before = time.monotonic()
-            state = runner.advance(self.position.state, step, count)
-            seconds = time.monotonic() - before
-            if len(faults.faulty_chains(state)):
-                faults.raise_fault(runner, self.position.state, step, count)
-            self.position = job.moved(self.position, state, count)
-            if self.position.step in rows:
-                self.rows.append(job.snapshot(self.position))
-            self.progress.show(job.evaluations(self.position), self._headline)
-
+            seconds = self._advance(runner, count)
+            if count and self.position.step in rows:
+                self.rows.append(job.snapshot(self._fetched()))
             if testing and self.position.step == check and self._tolerance_met():
                 return "tolerance"
+            before = time.monotonic()
+            length = pacer.after(count, seconds, aside, self._seconds_left())
+            verdict = self._confer(length=1 if self.saves_each_batch else length)
+            if verdict.watched:
+                self.progress.show(job.evaluations(self.position), self._headline())
+            length, aside = verdict.length, time.monotonic() - before
             if last and self.position.step == end:
                 break
-            verdict = self._confer(seconds=seconds)
             if verdict.stopped:
                 return verdict.stopped
             if verdict.checkpoint_due:
                 self._write_checkpoint()
-            affordable = count * CHUNK_SECONDS / max(verdict.seconds, 1e-4)
-            longest = 1 if self.saves_each_batch else 2**30
-            length = int(min(affordable, 16 * max(count, length), longest))
         return "budget"
+
+    def _advance(self, runner: Runner, count: int) -> float:
+        """One chunk, and the seconds that it took."""
+        before, step = time.monotonic(), self.position.step
+        with self.signals.patiently(runner.donates):
+            self.overwriting = runner.donates
+            if runner.advance(step, count):
+                faults.raise_fault(runner, step, count)
+            self.position, self.overwriting = self.job.moved(self.position, None, count), False
+        return time.monotonic() - before
 
     def _first_chunk(self) -> int:
         stage = self.job.stages[self.position.stage]
         if self.calls_host or self.checkpoint or self.control.time_limit:
             return 1
-        return FIRST_CHUNK_NUMBERS // (stage.chains * stage.numbers_per_step(self.job.theta0))
+        numbers = stage.chains * stage.numbers_per_step(self.job.theta0)
+        return max(FIRST_CHUNK_NUMBERS // numbers, 1)
+
+    def _fetched(self) -> Position:
+        if self.position.state is None:
+            self.position = self.position._replace(state=self.runners[self.position.stage].fetch())
+        return self.position
+
+    def _glimpsed(self) -> Position:
+        """With enough of the chains for an estimate and its error."""
+        moments = self.runners[self.position.stage].glimpse()
+        return self.position._replace(state=ChainState(None, (), (), moments))
 
     def _is_at_check(self, stretch: int) -> bool:
         before = self.position._replace(step=self.position.step - 1)
         return stopping.next_check(self.job, before, stretch) == self.position.step
 
-    def _tolerance_met(self, margin: bool = True) -> bool:
-        return stopping.tolerance_met(self.job, self.position, self.control, margin)
+    def _tolerance_met(self) -> bool:
+        """Groups of chains can hide a fault, so the chains themselves have the last word."""
+        return all(
+            stopping.tolerance_met(self.job, look(), self.control, margin=True)
+            for look in (self._glimpsed, self._fetched)
+        )
 
     def _headline(self) -> str:
         adapting = not self.job.is_last(self.position)
-        return "adapting" if adapting else headline(self.job.result(self.position)._rows())
+        return "adapting" if adapting else headline(self.job.result(self._glimpsed())._rows())
+
+    def _draw_probes(self) -> None:
+        theta = arrays.take(self.position.state.theta, 0)
+        self.probes = probes.drawn(self.job.stages[0].estimator, theta, self.job.search_key)
+
+    def _with_probes(self, result: Result) -> Result:
+        """Where they cost nothing they follow the proposal, whose first points may all give 0."""
+        if not (self.is_opaque or self.job.search):
+            self._draw_probes()
+        return dataclasses.replace(result, _position=result._position._replace(probes=self.probes))
+
+    def _write_checkpoint(self) -> None:
+        assert self.checkpoint
+        self.checkpoint.write(lambda: self._with_probes(self._result("interrupted")))
 
     def _result(self, stopped: str) -> Result:
         if self.rows:
@@ -266,11 +308,14 @@ class _Run:
             parts = [new] if self.position.trace is None else [self.position.trace, new]
             trace = jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
             self.position, self.rows = self.position._replace(trace=trace), []
+        job, position = self.job, self._fetched()
         ran_out = self.control.has_tolerance and stopped in ("budget", "time")
-        return self.job.result(
-            self.position._replace(probes=self.probes),
+        return job.result(
+            position._replace(probes=self.probes if self.is_opaque else None),
             stopped=stopped,
-            tolerance_missed=ran_out and not self._tolerance_met(margin=False),
-            identity=tuple(self.identity.items()),
-            keys=(self.identity["key"],),
+            tolerance_missed=ran_out
+            and not stopping.tolerance_met(job, position, self.control, margin=False),
+            identity=tuple(self.identity.digests.items()),
+            sketches=self.identity.sketches,
+            keys=(self.identity.digests["key"],),
         )

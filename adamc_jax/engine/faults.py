@@ -13,15 +13,9 @@ from .. import arrays
 from ..arrays import Tree
 from ..backend.lanes import vectorize
 from ..errors import NonFiniteError
-from ..inputs.blackbox import raise_pending
-from ..results.moments import ChainState
 from .placement import Runner
 from .scan import chain_keys
 from .step import Estimator
-
-
-def faulty_chains(state: ChainState) -> np.ndarray:
-    return np.flatnonzero(np.isnan(state.moments.totals).any((1, 2)))
 
 
 def non_finite_error(point: Tree, culprit: str = "The function returned NaN or infinity") -> Any:
@@ -34,19 +28,16 @@ def non_finite_error(point: Tree, culprit: str = "The function returned NaN or i
     )
 
 
-def raise_fault(runner: Runner, state: ChainState, start: int, count: int) -> None:
-    """Raise the error behind a NaN that arose within `count` steps of `state`."""
-    estimator = runner.estimator
-    raise_pending(estimator)
+def raise_fault(runner: Runner, start: int, count: int) -> None:
+    """Raise the error behind a NaN in the last chunk. A chain that meets one does not move."""
+    estimator, chain = runner.estimator, int(runner.faulty().argmax())
     while count > 1:
         half = count // 2
-        moved = runner.advance(state, start, half)
-        if len(faulty_chains(moved)):
+        if runner.advance(start, half) and runner.faulty()[chain]:
             count = half
         else:
-            state, start, count = moved, start + half, count - half
-    chain = int(next(iter(faulty_chains(runner.advance(state, start, 1))), 0))
-    span, theta = runner.span(start, 1), arrays.take(state.theta, chain)
+            start, count = start + half, count - half
+    span, theta = runner.span(start, 1), arrays.take(runner.fetch().theta, chain)
     key = chain_keys(span, np.array([chain], np.uint32))
     replay = jax.jit(lambda *args: _replay(*args))
     points, log_q, log_density, bad = jax.device_get(replay(estimator, theta, key, span.start))

@@ -10,6 +10,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import Tree
 from ..backend import platform
+from ..likeness import FUNCTION, Identity, sketches_of
 from ..noise.threefry import threefry
 from ..parts import fingerprint
 from ..results.diagnostics import unseen_by
@@ -18,6 +19,7 @@ from ..results.pooling import Sampling, Summary, summarise
 from ..results.records import Description, Position, Trace, as_asked, in_units
 from ..results.result import Result
 from ..weights import Weights
+from .footprint import points_at_once
 from .questions import Outcome, Searcher
 from .sampler import Sampler
 from .scan import Tiling
@@ -32,6 +34,10 @@ _accumulate = jax.jit(accumulate)
 
 def is_searching(position: Position) -> bool:
     return "searching" in position.notes
+
+
+def _power_below(count: int) -> int:
+    return 2 ** int(math.log2(max(count, 1)))
 
 
 def tail_buckets(chains: int, samples_per_stretch: int) -> int:
@@ -59,23 +65,33 @@ class Stage:
         terms = arrays.size(theta) * bool(estimator.controls and estimator.controls.score)
         return estimator.batch * (point + 2 * estimator.integrand.outputs + terms)
 
-    def tiling(self, theta: Tree) -> Tiling:
+    def tiling(self, theta: Tree, spread: int | None = None) -> Tiling:
+        """For `spread` devices, or for all that are in use."""
         estimator, numbers = self.estimator, self.numbers_per_step(theta)
-        width = platform.block_width(self.chains, estimator.batch, numbers)
+        group = 1
+        if not (self.buckets or estimator.has_callbacks):
+            group = _power_below(estimator.method.samples_per_move // estimator.batch)
         if estimator.integrand.calls_host:
             # One large call, with no padding that the function would see.
             width = self.chains
+        else:
+            spread, points = spread or len(platform.devices()), group * estimator.batch
+            held = numbers if platform.on_cpu() else group * numbers
+            width = platform.block_width(self.chains, estimator.batch, held, spread)
+            width = max(points_at_once(estimator.integrand, width * points) // points, 1)
         if self.buckets:
             return Tiling(width, 1)
-        if estimator.controls:
-            # Coefficients are refitted after each stretch, so its length must not vary by layout.
-            return Tiling(width, 2 ** int(math.log2(max(64 // estimator.batch, 1))))
-        return Tiling(width, platform.stretch_length(numbers * width))
+        # Coefficients are refitted after each stretch, so then its length must not vary by layout.
+        stretch = platform.stretch_length(numbers * width)
+        stretch = _power_below(64 // estimator.batch) if estimator.controls else stretch
+        whole = not (platform.on_cpu() or estimator.has_callbacks)
+        return Tiling(width, max(stretch, group), group, whole)
 
     def start(self, theta: Tree) -> ChainState:
         """One chain's first state."""
-        stretch = self.tiling(theta).stretch * self.estimator.batch
-        return init(self.estimator, theta, self.buckets or tail_buckets(self.chains, stretch))
+        batch = self.estimator.batch
+        buckets = self.buckets or tail_buckets(self.chains, self.tiling(theta).stretch * batch)
+        return init(self.estimator, theta, buckets)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +162,7 @@ class Job:
             start = start._replace(regression=fit)
         return Position(0, 0, spent, 0, arrays.repeat(start, stage.chains), outcome.notes, None)
 
-    def moved(self, position: Position, state: ChainState, steps: Any) -> Position:
+    def moved(self, position: Position, state: ChainState | None, steps: Any) -> Position:
         stage = self.stages[position.stage]
         samples = position.samples + steps * float(stage.chains * stage.estimator.batch)
         return position._replace(step=position.step + steps, samples=samples, state=state)
@@ -172,30 +188,38 @@ class Job:
         several = arrays.is_traced(position.step) or bool(position.step > 1)
         return Sampling(independent, kind == "event", continued and several, kind == "log")
 
-    def identity(self) -> dict[str, str]:
-        """Digests of all that decides the draws and the sums. The run's length does not."""
+    def identity(self) -> Identity:
+        """Of all that decides the draws and the sums. The run's length does not."""
 
-        def of(*fields: str) -> str:
-            return fingerprint([getattr(s.estimator, f) for s in self.stages for f in fields])
+        def of(field: str) -> list[Any]:
+            return [getattr(stage.estimator, field) for stage in self.stages]
 
-        return {
-            "precision": str(arrays.real()),
-            "task": self.task,
-            "function or args": fingerprint(self.stages[-1].estimator.integrand),
-            "key": fingerprint(self.key),
-            "chains": str(self.stages[-1].chains),
-            "batch": of("batch"),
+        last = self.stages[-1]
+        rounded = {
+            FUNCTION: last.estimator.integrand,
             "family": of("family"),
             "method": of("method"),
             "constraint": of("constraint"),
-            "theta0": fingerprint(jax.tree.leaves(self.theta0)),
-            "noise": of("noise"),
-            "weights": self.stages[-1].estimator.weighting.kind,
-            "warmup": of("weighting"),
+            "theta0": jax.tree.leaves(self.theta0),
             "control_variates": of("controls"),
+        }
+        rounded = {name: value for name, value in rounded.items() if name not in self.settings}
+        exact = {
+            "key": self.key,
+            "batch": of("batch"),
+            "noise": of("noise"),
+            "warmup": of("weighting"),
             "covariance": of("covariance"),
+        }
+        digests = {
+            "precision": str(arrays.real()),
+            "task": self.task,
+            **{name: fingerprint(value) for name, value in (rounded | exact).items()},
+            "chains": str(last.chains),
+            "weights": last.estimator.weighting.kind,
             **self.settings,
         }
+        return Identity(digests, sketches_of(rounded))
 
     def summary(self, position: Position, tail: bool = True) -> Summary:
         moments, sampling = position.state.moments, self.sampling(position)

@@ -1,34 +1,39 @@
 """Refusing a run that cannot fit, before any long work."""
 
-import jax
-
 from .. import arrays
 from ..backend import platform
-from .job import Job
+from .job import Job, Stage
+from .placement import Runner
 
-_STATE_COPIES = 5
-"""The old chains, the new ones, their shares on the way in and out, and the summary."""
-_TEMPORARIES = 6
+_HOST_COPIES = 3
+"""The chains as they are fetched, as a checkpoint brought them, and in the summary."""
 
 
-def check_fits(job: Job, trace_rows: int) -> None:
-    available = platform.memory()
+def check_sizes(job: Job, trace_rows: int) -> None:
+    """By the least that the run could need, so that nothing absurd is compiled."""
+    itemsize = arrays.real().itemsize
     for stage in job.stages:
-        outputs, itemsize = stage.estimator.integrand.outputs, arrays.real().itemsize
-        state = stage.estimator.covariance * outputs**2
-        if available is None or state * itemsize < available:
-            state = arrays.size(jax.tree.leaves(stage.start(job.theta0)))
-        width, stretch = stage.tiling(job.theta0)
-        at_once = min(-(-stage.chains // width), platform.cores()) * width * stretch
-        numbers = (
-            _STATE_COPIES * stage.chains * state
-            + _TEMPORARIES * at_once * stage.numbers_per_step(job.theta0)
-            + 2 * trace_rows * stage.chains * (arrays.size(job.theta0) + 4 * outputs)
+        outputs = stage.estimator.integrand.outputs
+        _check(stage, stage.estimator.covariance * outputs**2 * itemsize, on_host=True)
+        state = stage.chains * arrays.size(stage.start(job.theta0))
+        trace = 2 * trace_rows * stage.chains * (arrays.size(job.theta0) + 4 * outputs)
+        _check(stage, (_HOST_COPIES * state + trace) * itemsize, on_host=True)
+        step = stage.numbers_per_step(job.theta0)
+        _check(stage, (state // len(platform.devices()) + step) * itemsize, platform.on_cpu())
+
+
+def check_program(stage: Stage, runner: Runner) -> None:
+    """By XLA's own account of the compiled loop."""
+    _check(stage, runner.bytes_needed(), on_host=platform.on_cpu())
+
+
+def _check(stage: Stage, needed: int, on_host: bool) -> None:
+    available = platform.host_memory() if on_host else platform.device_memory()
+    if available is not None and needed > available:
+        raise MemoryError(
+            f"This run needs about {needed / 2**30:,.1f} GiB on each "
+            f"{'host' if on_host else 'device'} for {stage.chains:,} chains that each draw "
+            f"{stage.estimator.batch:,} points at a time, but there are {available / 2**30:,.1f} "
+            "GiB. Use fewer inputs or outputs, or pass fewer chains, a smaller batch or a shorter "
+            "trace; am.merge pools separate runs."
         )
-        if available is not None and numbers * itemsize > available:
-            raise MemoryError(
-                f"This run needs about {numbers * itemsize / 2**30:,.1f} GiB for {stage.chains:,} "
-                f"chains that each draw {stage.estimator.batch:,} points at a time, but there are "
-                f"{available / 2**30:,.1f} GiB. Use fewer inputs or outputs, or pass fewer chains, "
-                "a smaller batch or a shorter trace; am.merge pools separate runs."
-            )

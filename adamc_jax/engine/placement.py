@@ -1,23 +1,26 @@
-"""Placing chains on cores, devices and hosts.
+"""Placing chains on cores, devices and hosts, where they stay until they are fetched.
 
-Between chunks the chains are NumPy arrays on every host, whatever the layout. Blocks of chains are
-dealt out in equal shares: to the devices through `shard_map`, or on a single CPU device to one
-thread a core, because XLA would run the loop on one core.
+Blocks of chains are dealt out in equal shares: to the devices through `shard_map`, or on a single
+CPU device to one thread a core, because XLA would run the loop on one core.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import arrays
 from ..arrays import Tree
 from ..backend import platform
+from ..inputs.blackbox import raise_pending
 from ..methods.base import Fixed
-from ..results.moments import ChainState
-from . import scan
+from ..results import grouping
+from ..results.moments import ChainState, Moments
+from . import hosts, scan
 from .compilation import SHARDED, SHARED, Compiled, in_background
 from .scan import Span, Tiling
 from .step import Estimator
@@ -26,44 +29,37 @@ _FEW_BLOCKS = 32
 """Up to this many go one to a call, so that one program serves any number of them."""
 
 
-def agreed(*values: float) -> list[float]:
-    """The largest of each value over all hosts, so that they all decide alike."""
-    if jax.process_count() == 1:
-        return list(values)
-    return multihost_utils.process_allgather(np.array(values, np.float32)).max(0).tolist()
+class Share(NamedTuple):
+    """What one call of the program advances. Rows beyond the last chain only pad it."""
 
-
-def from_first_host(tree: Tree) -> Tree:
-    """Hosts with different processors may round a search differently, but must share a proposal."""
-    if jax.process_count() == 1:
-        return tree
-    shared = multihost_utils.broadcast_one_to_all(tree)
-    return jax.tree.map(lambda new, old: np.asarray(new, np.asarray(old).dtype), shared, tree)
+    chain: Any
+    state: ChainState
+    faulty: Any
+    """Whether it met a NaN in the last chunk. It then stands where that chunk began."""
 
 
 class Runner:
-    """Advances one stage's chains. Compilation starts at once, in the background."""
+    """Holds and advances one stage's chains. Compilation starts at once, in the background."""
 
     def __init__(
         self, estimator: Estimator, tiling: Tiling, key: Any, chains: int, one_chain: ChainState
     ) -> None:
         self.tiling, self._key, self._chains = tiling, key, chains
-        blocks, devices = -(-chains // tiling.width), jax.device_count()
+        blocks, devices = -(-chains // tiling.width), platform.devices()
         self._mesh, per_call = None, blocks
-        if devices > 1 and (blocks > 1 or jax.process_count() > 1):
-            self._mesh = Mesh(np.array(jax.devices()), ("chains",))
-            per_call = -(-blocks // devices) * devices
+        if len(devices) > 1 and (blocks > 1 or hosts.count() > 1):
+            self._mesh = Mesh(np.array(devices), ("chains",))
+            per_call = -(-blocks // len(devices)) * len(devices)
         elif platform.on_cpu():
             per_call = 1 if blocks <= _FEW_BLOCKS else -(-blocks // platform.cores())
         self._rows = per_call * tiling.width
-        self.use(estimator)
-        sharded = arrays.repeat((np.uint32(0), one_chain), self._rows)
-        shared = estimator, self.span(0, 0)
-        self._program = Compiled(_advance, (tiling,), shared, sharded, mesh=self._mesh)
-
-    def use(self, estimator: Estimator) -> None:
-        """It may differ from the first in its numbers."""
-        self.estimator, self._placed = estimator, self._place(estimator, SHARED)
+        self._is_fixed = type(estimator.method) is Fixed
+        self.donates = not estimator.has_callbacks
+        """Whether a chunk overwrites the chains. One that calls the host may be abandoned."""
+        theta, state = self._apart(arrays.repeat(one_chain, self._rows))
+        chain, faulty = arrays.repeat((np.uint32(0), np.False_), self._rows)
+        inputs = (estimator, theta, self.span(0, 0)), Share(chain, state, faulty)
+        self._program = Compiled(_advance, (tiling,), *inputs, mesh=self._mesh, donate=self.donates)
 
     def span(self, start: int, count: int) -> Span:
         epoch, low = divmod(start, 2**32)
@@ -72,50 +68,131 @@ class Runner:
     def wait_until_compiled(self) -> None:
         self._program.wait()
 
-    def advance(self, state: ChainState, start: int, count: int) -> ChainState:
-        """The chains `count` steps on."""
-        moved = self._call(state, start, count)
-        return moved._replace(theta=state.theta) if moved.theta is None else moved
+    def bytes_needed(self) -> int:
+        """On each accelerator, or on this host's CPU."""
+        held, working = self._program.memory()
+        if not platform.on_cpu():
+            return held + working
+        copies = len(self._mesh.local_devices) if self._mesh else len(self._firsts())
+        return copies * held + (copies if self._mesh else min(copies, platform.cores())) * working
 
-    def _call(self, state: ChainState, start: int, count: int) -> ChainState:
-        shared = self._placed, self._place(self.span(start, count), SHARED)
+    def load(self, estimator: Estimator, state: ChainState) -> None:
+        """The estimator may differ from the first in its numbers."""
+        self.estimator, (self._theta, state) = estimator, self._apart(state)
+        self._shared = self._place((estimator, self._theta), SHARED)
 
-        def run(first: int) -> Any:
+        def share(first: int) -> Share:
+            def rows(leaf: Any) -> Any:
+                if not leaf.strides[0]:
+                    return arrays.repeat(leaf[0], self._rows)
+                return leaf[np.minimum(chain, self._chains - 1)]
+
             chain = np.arange(first, first + self._rows, dtype=np.uint32)
-            inside = chain[-1] < self._chains
-            index = (
-                slice(first, first + self._rows) if inside else np.minimum(chain, self._chains - 1)
-            )
-            share = self._place((chain, arrays.take(state, index)), SHARDED)
-            return self._fetch(self._program(shared, share))
+            whole = Share(chain, jax.tree.map(rows, state), np.zeros(self._rows, bool))
+            return self._place(whole, SHARDED)
 
-        if self._rows >= self._chains:
-            return arrays.take(run(0), slice(self._chains))
-        futures = [in_background(run, first) for first in range(0, self._chains, self._rows)]
-        shares = [future.result() for future in futures]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self._chains], *shares)
+        self._shares = [share(first) for first in self._firsts()]
+
+    def advance(self, start: int, count: int) -> bool:
+        """Take `count` steps, and tell whether any chain met a NaN."""
+        shared = *self._shared, self._place(self.span(start, count), SHARED)
+
+        def run(share: Share) -> tuple[Share, bool]:
+            moved, any_faulty = self._program(shared, share)
+            return moved, any(part.any() for part in _local_parts(any_faulty))
+
+        shares, faults = zip(*self._for_each_share(run), strict=True)
+        (faulty,) = hosts.agreed(any(faults))
+        if not self.donates:
+            raise_pending(self.estimator)
+        self._shares = list(shares)
+        return bool(faulty)
+
+    def fetch(self) -> ChainState:
+        """Every chain, on every host."""
+        state = self._gathered([share.state for share in self._shares], self._chains)
+        if self._is_fixed:
+            return state._replace(theta=arrays.repeat(self._theta, self._chains))
+        return state
+
+    def faulty(self) -> np.ndarray:
+        return self._gathered([share.faulty for share in self._shares], self._chains)
+
+    def glimpse(self) -> Moments:
+        """The chains' moments, in groups if there are many."""
+        parts = [(share.chain, share.state.moments) for share in self._shares]
+        if self._chains <= grouping.GROUPS:
+            return self._gathered([moments for _, moments in parts], self._chains)
+        chains = self._place(np.array(self._chains, np.uint32), SHARED)
+        program = Compiled(_in_groups, (), chains, parts[0], mesh=self._mesh, hot=False)
+        return grouping.joined(self._gathered([program(chains, part) for part in parts], None))
+
+    def _firsts(self) -> range:
+        return range(0, self._chains, self._rows)
+
+    def _apart(self, state: ChainState) -> tuple[Tree, ChainState]:
+        """A theta that cannot move is held once. A task's is large."""
+        if self._is_fixed:
+            return arrays.take(state.theta, 0), state._replace(theta=None)
+        return None, state
+
+    def _for_each_share(self, function: Callable[[Share], Any]) -> list[Any]:
+        if len(self._shares) == 1:
+            return [function(self._shares[0])]
+        futures = [in_background(function, share) for share in self._shares]
+        return [future.result() for future in futures]
 
     def _place(self, tree: Tree, spec: PartitionSpec) -> Tree:
         if self._mesh is None:
-            return jax.tree.map(_on_this_device, tree)
+            return jax.device_put(tree, platform.device())
         sharding = NamedSharding(self._mesh, spec)
-        return jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
-        )
 
-    def _fetch(self, tree: Tree) -> Tree:
-        if jax.process_count() > 1:
-            return multihost_utils.process_allgather(tree, tiled=True)
-        return jax.tree.map(np.asarray, tree)
+        def placed(leaf: Any) -> Array:
+            indices = sharding.addressable_devices_indices_map(leaf.shape)
+            parts = [leaf if spec == SHARED else leaf[index] for index in indices.values()]
+            parts = jax.device_put(parts, list(indices))
+            return jax.make_array_from_single_device_arrays(leaf.shape, sharding, parts)
+
+        return jax.tree.map(placed, tree)
+
+    def _gathered(self, trees: list[Tree], rows: int | None) -> Tree:
+        def whole(*leaves: Array) -> np.ndarray:
+            local = np.concatenate([part for leaf in leaves for part in _local_parts(leaf)])
+            each = hosts.from_each(local)
+            return (local if len(each) == 1 else np.concatenate(each))[:rows]
+
+        return jax.tree.map(whole, *trees)
 
 
-def _on_this_device(leaf: Any) -> Any:
-    # Passing a small NumPy array with each call is cheaper than moving it once.
-    small = isinstance(leaf, np.ndarray | np.generic) and (leaf.size < 4096 or platform.on_cpu())
-    return leaf if small else jax.device_put(leaf, platform.device())
+def _local_parts(array: Array) -> list[np.ndarray]:
+    """This host's rows. Whatever comes from a device comes through here."""
+    shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+    return [jax.device_get(shard.data) for shard in shards]
 
 
-def _advance(tiling: Tiling, shared: tuple[Estimator, Span], sharded: Any) -> ChainState:
-    state = scan.advance(shared[0], tiling, shared[1], *sharded)
-    # A task's proposal is large, and need not come back if it has not moved.
-    return state._replace(theta=None) if type(shared[0].method) is Fixed else state
+def _advance(tiling: Tiling, shared: tuple[Estimator, Tree, Span], share: Share) -> Any:
+    estimator, theta, span = shared
+
+    def advance_block(block: Share) -> Share:
+        state = block.state
+        if theta is not None:
+            state = state._replace(theta=arrays.repeat(theta, tiling.width))
+        moved = scan.advance_block(estimator, tiling, span, block.chain, state)
+        moved = moved if theta is None else moved._replace(theta=None)
+        faulty = jnp.isnan(moved.moments.totals).any((1, 2)) & (block.chain < span.chains)
+
+        def kept(old: Array, new: Array) -> Array:
+            return jnp.where(faulty.reshape(-1, *[1] * (old.ndim - 1)), old, new)
+
+        return Share(block.chain, jax.tree.map(kept, block.state, moved), faulty)
+
+    share = scan.by_blocks(advance_block, share, tiling.width)
+    return share, share.faulty.any()[None]
+
+
+def _in_groups(chains: Array, part: tuple[Array, Moments]) -> Moments:
+    chain, moments = part
+    # A chain's group follows from its number, whatever the layout.
+    turn = (chain[0] % grouping.GROUPS).astype(np.int32)
+    groups = grouping.grouped(moments, chain < chains, jnp)
+    return jax.tree.map(lambda field: jnp.roll(field, turn, 0), groups)

@@ -7,21 +7,26 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Tree
+from ..backend import platform
 from ..backend.lanes import vectorize
 from ..inputs.blackbox import raise_pending
 from ..tracing import functions_in
 from .compilation import Compiled
+from .footprint import points_at_once
 from .integrand import Integrand
 from .sampler import single_batch
 from .step import Estimator
 
 COUNT = 8
 """Each is a call of the function whenever a run is resumed."""
+MOST_CHEAP, MOST_NUMBERS = 1024, 2**16
+"""Points, and numbers in them, for a traced function. They serve after an upgrade of JAX."""
 Probes = dict[str, Any]
 """The leaves of the `points`, `returned`, and perhaps `log_density`. Columns are points."""
 
 
 def are_needed(estimator: Estimator) -> bool:
+    """Even where the digests agree."""
     return any(function.program.is_opaque for function in functions_in(estimator.integrand))
 
 
@@ -39,7 +44,11 @@ def chosen_from(points: np.ndarray, returned: np.ndarray) -> Probes:
 
 def drawn(estimator: Estimator, theta: Tree, key: Any) -> Probes:
     """By calls of their own, for a run that has no search."""
-    points = _once(_draw, estimator, theta, key)
+    count = COUNT
+    if not are_needed(estimator):
+        affordable = MOST_NUMBERS // arrays.size(estimator.family.point_shape(theta))
+        count = points_at_once(estimator.integrand, min(max(affordable, COUNT), MOST_CHEAP))
+    points = _once(_draw, (count,), estimator, theta, key)
     return {"points": jax.tree.leaves(points), **_tried(estimator.integrand, points)}
 
 
@@ -63,18 +72,19 @@ def _agree(old: Probes, new: Probes) -> bool:
 
 
 def _tried(integrand: Integrand, points: Tree) -> Probes:
-    found = _once(_values, integrand, points)
+    found = _once(_values, (), integrand, points)
     raise_pending(integrand)
     return found
 
 
-def _once(function: Any, *inputs: Any) -> Any:
-    return jax.device_get(Compiled(function, (), inputs, hot=False)(inputs))
+def _once(function: Any, static: tuple[Any, ...], *inputs: Any) -> Any:
+    placed = jax.device_put(inputs, platform.device())
+    return jax.device_get(Compiled(function, static, inputs, hot=False)(placed))
 
 
-def _draw(inputs: tuple[Estimator, Tree, Any]) -> Tree:
+def _draw(count: int, inputs: tuple[Estimator, Tree, Any]) -> Tree:
     estimator, theta, key = inputs
-    return estimator.family.propose(theta, single_batch(estimator, key, COUNT))[0]
+    return estimator.family.propose(theta, single_batch(estimator, key, count))[0]
 
 
 def _values(inputs: tuple[Integrand, Tree]) -> Probes:

@@ -3,10 +3,9 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-import jax
+from . import hosts
 
 QUIET_SECONDS = 2.0
 
@@ -16,13 +15,17 @@ class Progress:
 
     def __init__(self, wanted: bool | None, total: int) -> None:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._enabled = (watched if wanted is None else wanted) and jax.process_index() == 0
+        self._enabled = (watched if wanted is None else wanted) and hosts.is_first()
         self._from = time.monotonic() + (0 if wanted else QUIET_SECONDS)
         self._total = total
         self._bar: Any = None
 
-    def show(self, evaluations: int, describe: Callable[[], str]) -> None:
-        if not self._enabled or time.monotonic() < self._from:
+    @property
+    def is_shown(self) -> bool:
+        return self._enabled and time.monotonic() >= self._from
+
+    def show(self, evaluations: int, headline: str) -> None:
+        if not self.is_shown:
             return
         if self._bar is None:
             with warnings.catch_warnings():
@@ -32,7 +35,7 @@ class Progress:
 
             self._bar = tqdm(total=self._total, initial=evaluations, unit=" evals", unit_scale=True)
         self._bar.update(evaluations - self._bar.n)
-        self._bar.set_postfix_str(describe())
+        self._bar.set_postfix_str(headline)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -76,7 +76,7 @@ class Searcher(Protocol):
         """The search, which depends on the key and the answers alone."""
 
 
-def answer(gradients: bool, inputs: tuple[Estimator, Array, Array]) -> Answer:
+def answer(gradients: bool, at_once: int, inputs: tuple[Estimator, Array, Array]) -> Answer:
     """At columns of points. The estimator's family and method play no part."""
     estimator, points, log_units = inputs
     integrand, controls, space = estimator.integrand, estimator.controls, estimator.integrand.space
@@ -98,4 +98,8 @@ def answer(gradients: bool, inputs: tuple[Estimator, Array, Array]) -> Answer:
         terms = controls.centred(space, z) if controls else z[:0]
         return Answer(seen[0], seen[1], terms, slope)
 
-    return vectorize(one, points)
+    if at_once == (width := points.shape[1]):
+        return vectorize(one, points)
+    pieces = jnp.moveaxis(points.reshape(len(points), -1, at_once), 1, 0)
+    answers = jax.lax.map(lambda piece: vectorize(one, piece), pieces)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], width), answers)

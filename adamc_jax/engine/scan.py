@@ -5,6 +5,7 @@ noise is drawn ahead and the samples are summed afterwards, so the inner loop ho
 that must be sequential.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import arrays
+from ..arrays import Tree
 from ..backend.fusion import once
 from ..backend.lanes import vectorize
 from ..noise import Draws
@@ -26,6 +28,23 @@ class Tiling(NamedTuple):
     """Chains in a block."""
     stretch: int
     """Steps in a stretch: a power of two. Stretches start at its multiples."""
+    group: int = 1
+    """Steps that share one theta, and are taken as one batch. It divides `stretch`."""
+    whole: bool = False
+    """Whether to run all of a stretch and discard what lies outside the span. XLA's GPU back end
+    waits for the host at each turn of a loop whose length it does not know."""
+    stretches: int | None = None
+    """How many the span touches, if that is known before it runs."""
+
+    @property
+    def overruns(self) -> bool:
+        """Whether steps outside the span may be computed."""
+        return self.group > 1 or (self.whole and self.stretch > 1)
+
+    def knowing(self, start: int, count: int) -> "Tiling":
+        """For one span, which is then part of the program."""
+        touched = -(-(start % self.stretch + count) // self.stretch)
+        return self._replace(stretches=touched if count else 0)
 
 
 class Span(NamedTuple):
@@ -42,54 +61,65 @@ def chain_keys(span: Span, chain: Any) -> Words:
     return threefry((span.key[:1], span.key[1:]), (chain, span.epoch[None]))
 
 
-def advance(
+def by_blocks(advance: Callable[[Tree], Tree], rows: Tree, width: int) -> Tree:
+    """Apply `advance` to each `width` rows, in place."""
+
+    def one(index: Array, rows: Tree) -> Tree:
+        return arrays.with_row(rows, index, advance(arrays.row(rows, index)))
+
+    if (length := len(jax.tree.leaves(rows)[0])) == width:
+        return advance(rows)
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(length // width, width, *leaf.shape[1:]), rows)
+    blocks = lax.fori_loop(0, length // width, one, blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(length, *leaf.shape[2:]), blocks)
+
+
+def advance_block(
     estimator: Estimator, tiling: Tiling, span: Span, chain: Array, state: ChainState
 ) -> ChainState:
-    """Advance the chains numbered `chain`, which fill whole blocks on the leading axis."""
-
-    def advance_block(_: None, block: tuple[Array, ChainState]) -> tuple[None, Any]:
-        chain, state = block
-        # A block that only pads the layout takes no steps.
-        count = jnp.where(chain[0] < span.chains, span.count, np.uint32(0))
-        state = _advance_block(
-            estimator, tiling, span._replace(count=count), chain, arrays.to_back(state)
-        )
-        return None, arrays.to_front(state)
-
-    blocks = jax.tree.map(
-        lambda leaf: leaf.reshape(len(leaf) // tiling.width, tiling.width, *leaf.shape[1:]),
-        (chain, state),
-    )
-    _, moved = lax.scan(advance_block, None, blocks)
-    return jax.tree.map(lambda leaf: leaf.reshape(len(chain), *leaf.shape[2:]), moved)
-
-
-def _advance_block(
-    estimator: Estimator, tiling: Tiling, span: Span, chain: Array, state: ChainState
-) -> ChainState:
+    """Advance the chains numbered `chain`, which are on the leading axis."""
     key, stretch = chain_keys(span, chain), np.uint32(tiling.stretch)
-    offsets = np.arange(tiling.stretch, dtype=np.uint32)
+    offsets, lead = np.arange(tiling.stretch, dtype=np.uint32), span.start % stretch
 
-    def advance_stretch(carry: Any) -> Any:
-        state, taken = carry
-        first = span.start + taken
-        length = jnp.minimum(stretch - first % stretch, span.count - taken)
-        steps = first + offsets
+    def advance_stretch(index: Array, state: ChainState) -> ChainState:
+        passed = index * stretch
+        low = jnp.where(index == 0, lead, np.uint32(0))
+        high = jnp.minimum(lead + span.count - passed, stretch)
+        steps = span.start - lead + passed + offsets
         n = span.epoch.astype(arrays.real()) * 2.0**32 + steps.astype(arrays.real()) + 1
         draws = estimator.noise.draw(estimator.family.needs, key, steps, estimator.batch)
-        state, samples = _run_steps(estimator, state, draws, n, length)
-        live: Any = (offsets < length).astype(n.dtype)
-        state = vectorize(lambda one, drawn: record(estimator, one, drawn, n, live), state, samples)
-        return state, taken + length
+        state, samples = _run_groups(estimator, tiling, state, draws, n, low, high)
+        live: Any = (low <= offsets) & (offsets < high)
+        if tiling.overruns:
+            kept = live.repeat(estimator.batch).reshape(tiling.stretch // tiling.group, 1, -1, 1)
+            samples = jax.tree.map(lambda leaf: jnp.where(kept, leaf, 0), samples)
+        live = live.astype(n.dtype)
+        return vectorize(lambda one, drawn: record(estimator, one, drawn, n, live), state, samples)
 
-    start: Any = state, np.uint32(0)
-    return lax.while_loop(lambda carry: carry[1] < span.count, advance_stretch, start)[0]
+    touched: Any = np.uint32(tiling.stretches or 0)
+    if tiling.stretches is None:
+        # A block that only pads the layout takes no steps.
+        has_work = (span.count > 0) & (chain[0] < span.chains)
+        touched = (lead + span.count + stretch - np.uint32(1)) // stretch * has_work
+    moved = lax.fori_loop(np.uint32(0), touched, advance_stretch, arrays.to_back(state))
+    return arrays.to_front(moved)
 
 
-def _run_steps(
-    estimator: Estimator, state: ChainState, draws: Draws, n: Array, length: Array
+def _run_groups(
+    estimator: Estimator,
+    tiling: Tiling,
+    state: ChainState,
+    draws: Draws,
+    n: Array,
+    low: Array,
+    high: Array,
 ) -> tuple[ChainState, Any]:
-    """The first `length` of the steps numbered n. The others' samples are zero."""
+    """The groups of one stretch that hold its steps from `low` to `high`.
+
+    Theta moves when a group ends. So one that a span cuts short is simply drawn again by the next.
+    """
+    size, groups = np.uint32(tiling.group), tiling.stretch // tiling.group
+    draws, n = jax.tree.map(lambda leaf: _grouped(leaf, groups), draws), n[:: tiling.group]
 
     def one_step(theta: Any, memory: Any, draws: Draws, n: Array) -> Any:
         def one_chain(theta: Any, memory: Any, fit: Any, draws: Draws) -> Any:
@@ -97,22 +127,37 @@ def _run_steps(
 
         return vectorize(one_chain, theta, memory, state.regression, draws)
 
-    first = (state.theta, state.memory, arrays.take(draws, 0), n[0])
-    if len(n) == 1:
-        # Or each of the running sums would compute the weights again.
+    def kept(index: Any, new: Any, old: Any) -> Any:
+        ends_inside = (low // size <= index) & (index < high // size)
+        return arrays.select(ends_inside, new, old) if tiling.overruns else new
+
+    start = state.theta, state.memory
+    first = (*start, arrays.take(draws, 0), n[0])
+    if groups == 1:
         theta, memory, samples = one_step(*first)
-        samples = once(lambda: samples, length)
-        return state._replace(theta=theta, memory=memory), arrays.take(samples, None)
+        # Or each of the running sums would compute the weights again.
+        samples = arrays.take(once(lambda: samples, high), None)
+        theta, memory = kept(np.uint32(0), (theta, memory), start)
+        return state._replace(theta=theta, memory=memory), samples
 
     # Through jit, the step is traced once for both its shapes and the loop's body.
     traced_step = jax.jit(one_step)
 
-    def body(i: Array, carry: Any) -> Any:
-        theta, memory, stored = carry
-        theta, memory, samples = traced_step(theta, memory, *arrays.row((draws, n), i))
-        return theta, memory, arrays.with_row(stored, i, samples)
+    def body(index: Array, carry: Any) -> Any:
+        old, stored = carry
+        theta, memory, samples = traced_step(*old, *arrays.row((draws, n), index))
+        return kept(index, (theta, memory), old), arrays.with_row(stored, index, samples)
 
     shapes = traced_step.eval_shape(*first)[2]
-    blank = jax.tree.map(lambda leaf: jnp.zeros((len(n), *leaf.shape), leaf.dtype), shapes)
-    theta, memory, samples = lax.fori_loop(np.uint32(0), length, body, (*first[:2], blank))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((groups, *leaf.shape), leaf.dtype), shapes)
+    begin, end = np.uint32(0), np.uint32(groups)
+    ends: Any = (begin, end) if tiling.whole else (low // size, (high + size - 1) // size)
+    (theta, memory), samples = lax.fori_loop(ends[0], ends[1], body, (start, blank))
     return state._replace(theta=theta, memory=memory), samples
+
+
+def _grouped(draws: Array, groups: int) -> Array:
+    """From (steps, count, batch, chains), with each group's steps joined into one batch."""
+    _, count, batch, chains = draws.shape
+    by_group = draws.reshape(groups, -1, count, batch, chains).swapaxes(1, 2)
+    return by_group.reshape(groups, count, -1, chains)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -10,10 +11,12 @@ import numpy as np
 from jax import lax
 
 from .. import arrays
+from ..backend import platform
 from ..inputs.blackbox import raise_pending
-from ..tracing import functions_in, shape_of
+from ..tracing import shape_of
 from .compilation import Compiled
 from .faults import non_finite_error
+from .footprint import points_at_once
 from .questions import Answer, NotFinite, Outcome, Searcher, answer
 from .session import Session
 from .step import Estimator
@@ -31,6 +34,12 @@ def _blank_question(searcher: Searcher, estimator: Estimator) -> tuple[Any, Any]
     return np.zeros((dim, searcher.width), real), np.zeros(integrand.outputs, real)
 
 
+def _manner(searcher: Searcher, estimator: Estimator) -> tuple[bool, int]:
+    """Whether to answer with gradients, and how many points at a time."""
+    fitting = points_at_once(estimator.integrand, searcher.width, searcher.gradients)
+    return searcher.gradients, math.gcd(fitting, searcher.width)
+
+
 def _in_own_units(inputs: tuple[Any, Any]) -> Any:
     space, columns = inputs
     return jax.vmap(space.point, 1)(columns)
@@ -44,10 +53,10 @@ class Answerer:
     """The compiled function. Compilation starts at once, in the background."""
 
     def __init__(self, searcher: Searcher, estimator: Estimator) -> None:
-        self._estimator = _function_only(estimator)
-        self._calls_host = any(f.program.callbacks for f in functions_in(self._estimator))
+        self._estimator = jax.device_put(_function_only(estimator), platform.device())
+        self._has_callbacks = self._estimator.has_callbacks
         inputs = self._estimator, *_blank_question(searcher, estimator)
-        self._program = Compiled(answer, (searcher.gradients,), inputs)
+        self._program = Compiled(answer, _manner(searcher, estimator), inputs)
         if (columns := searcher.landmarks) is not None:
             self._mapping = Compiled(_in_own_units, (), (estimator.integrand.space, columns))
 
@@ -60,7 +69,7 @@ class Answerer:
         calls = itertools.islice(session.unanswered(), 1 if integrand.calls_host else None)
         parts = [self._program((self._estimator, arrays.as_real(z), log_units)) for z in calls]
         answers = [Answer(*map(np.asarray, part)) for part in parts]
-        if self._calls_host:
+        if self._has_callbacks:
             raise_pending(self._estimator)
         try:
             for part in answers:
@@ -114,7 +123,7 @@ def search_in_program(searcher: Searcher, estimator: Estimator, key: Any) -> Any
     """`_Callbacks.close` of a search that alternates with the function in a `while_loop`."""
     blank, function = _blank_question(searcher, estimator), _function_only(estimator)
     host, function = _Callbacks(searcher, blank), lax.stop_gradient(function)
-    reply = jax.jit(lambda z, units: answer(searcher.gradients, (function, z, units)))
+    reply = jax.jit(lambda z, units: answer(*_manner(searcher, estimator), (function, z, units)))
 
     def turn(carry: Any) -> Any:
         handle, done, told = carry

@@ -1,16 +1,13 @@
 """A search in progress, and the record of its answers from which it can be rebuilt."""
 
 import collections
-import contextlib
-import functools
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from ..backend import heap
+from ..backend import blas, heap
 from .questions import Answer, Outcome, Question, Searcher, joined
 
 LONGEST_RECORD = 2**23
@@ -72,7 +69,8 @@ class Session:
             self.tell(Answer(*(field[..., span] for field in fields)))
 
     def _advance(self, answer: Any) -> None:
-        with _one_thread(), np.errstate(all="ignore"):
+        # The matrices are small, and the digits must not depend on the number of cores.
+        with blas.one_thread(), np.errstate(all="ignore"):
             try:
                 self.question = self._search.send(answer)
             except StopIteration as end:
@@ -82,15 +80,3 @@ class Session:
 def _checksum(points: Any) -> int:
     """Of a few of the inputs, which is as telling and far quicker."""
     return zlib.crc32(np.ascontiguousarray(points[:: len(points) // 8 + 1]))
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """The search's matrices are small, and its digits must not depend on the number of cores."""
-    with _blas().limit(limits=1):
-        yield

@@ -8,11 +8,13 @@ from jax import Array
 
 from .. import arrays
 from ..arrays import Tree
+from ..backend.fusion import stored
 from ..families.base import Family
 from ..methods.base import Batch, Method
 from ..noise import Draws, Noise
 from ..results import moments
 from ..results.moments import ChainState
+from ..tracing import functions_in
 from ..weights import Weights
 from .controls import ControlVariates
 from .integrand import Integrand
@@ -34,6 +36,11 @@ class Estimator:
     controls: ControlVariates | None
     batch: int = dataclasses.field(metadata={"static": True})
     covariance: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def has_callbacks(self) -> bool:
+        """In any of the user's functions, and not only the integrand."""
+        return any(function.program.callbacks for function in functions_in(self))
 
 
 class Samples(NamedTuple):
@@ -72,7 +79,7 @@ def step(
     gradient, memory = None, with_keys(memory)
     if method.uses_gradient:
         w_squared, memory = method.emphasis(memory, batch)
-        gradient = family.score(theta, x, -w_squared)
+        gradient = family.score(theta, x, -stored(w_squared))
 
     # 4. theta <- project(theta - C / sqrt(n) g)
     theta, memory = method.update(theta, gradient, memory, batch)

@@ -1,11 +1,5 @@
 """When to stop before the budget is spent."""
 
-import contextlib
-import signal
-import threading
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 
 from ..results import diagnostics
@@ -44,28 +38,3 @@ def tolerance_met(job: Job, position: Position, control: Control, margin: bool) 
         allowed /= 1 + 1 / np.sqrt(2 * sampling.freedom(chains))
     met = np.all(asked.stderr <= allowed)
     return bool(met and diagnostics.is_reliable(summary, position))
-
-
-class Signals:
-    """Notes Ctrl-C, and SIGTERM if asked, so that the current chunk can finish and be saved."""
-
-    received = 0
-
-    @contextlib.contextmanager
-    def catching(self, terminate: bool) -> Iterator[None]:
-        previous: dict[int, Any] = {}
-        if threading.current_thread() is threading.main_thread():
-            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-                previous[signal.SIGINT] = signal.signal(signal.SIGINT, self._note)
-            if terminate and signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:
-                previous[signal.SIGTERM] = signal.signal(signal.SIGTERM, self._note)
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler or signal.SIG_DFL)
-
-    def _note(self, number: int, frame: Any) -> None:
-        if number == self.received == signal.SIGINT:
-            raise KeyboardInterrupt
-        self.received = max(self.received, number)

@@ -79,8 +79,11 @@ def _advance(job: Job, position: Position, count: Any, differentiable: bool = Tr
     )
     integrand = job.estimator(position).integrand
     rest = lax.stop_gradient(dataclasses.replace(stage.estimator, integrand=None))  # type: ignore[arg-type]
+    tiling = stage.tiling(job.theta0, spread=1)
+    if not arrays.is_traced((position.step, count)):
+        tiling = tiling.knowing(int(position.step), int(count))
     state = _estimate(
-        stage.tiling(job.theta0),
+        tiling,
         integrand if differentiable else lax.stop_gradient(integrand),
         rest,
         span,
@@ -96,7 +99,11 @@ def _run(
     chain = np.arange(-(-chains // tiling.width) * tiling.width, dtype=np.uint32)
     padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[np.minimum(chain, chains - 1)], state)
     estimator = dataclasses.replace(rest, integrand=integrand)
-    moved = scan.advance(estimator, tiling, span, jnp.asarray(chain), padded)
+
+    def advance_block(block: Any) -> Any:
+        return block[0], scan.advance_block(estimator, tiling, span, *block)
+
+    _, moved = scan.by_blocks(advance_block, (jnp.asarray(chain), padded), tiling.width)
     return arrays.take(moved, slice(chains))
 
 

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_solve
 
 from .. import arrays, checks
 from ..arrays import Tree
-from ..backend import linalg
 from ..backend.lanes import vectorize
 from ..noise import Draws, Needs
+from ..noise.unrolled import call_unrolled
 from ..tracing import Traced
+from . import fisher
 from .base import Family
 
 LARGEST_DIVERGENCE = 0.5
@@ -53,17 +52,9 @@ class ExponentialBase(Family):
         return jax.tree.map(lambda terms: terms.sum(-1), vectorize(term, x, coefficients))
 
     def natural(self, theta: Tree, gradient: Tree) -> Tree:
-        flat, unravel = ravel_pytree(theta)
-        fisher = jax.hessian(lambda flat: self.log_partition(unravel(flat)))(flat)
-        # Scaling makes the ridge, which a redundant statistic needs, the same in any units.
-        spread = jnp.sqrt(jnp.maximum(jnp.diagonal(fisher), jnp.finfo(flat.dtype).tiny ** 0.5))
-        ridge = 100 * flat.size * jnp.finfo(flat.dtype).eps * np.eye(flat.size, dtype=flat.dtype)
-        correlation = fisher / jnp.outer(spread, spread) + ridge
-        scaled = ravel_pytree(gradient)[0] / spread
-        if flat.size > linalg.LARGEST_UNROLLED:
-            return unravel(cho_solve((jnp.linalg.cholesky(correlation), True), scaled) / spread)
-        root = linalg.inverse_cholesky(correlation)
-        return unravel(arrays.matmul(arrays.matmul(root, scaled), root) / spread)
+        if fisher.has_independent_entries(self.mean_statistic, theta):
+            return fisher.solve_by_entry(self.mean_statistic, theta, gradient)
+        return fisher.solve_dense(self.log_partition, theta, gradient)
 
     def restrain(self, theta: Tree, step: Tree) -> Tree:
         moved = arrays.add(theta, step)
@@ -85,24 +76,42 @@ class ExponentialFamily(ExponentialBase):
         statistic: T(x), a pytree shaped like theta.
         log_base: log h(x), on a continuous or a counting measure. Zero if omitted.
         sample: `sample(key, theta)` draws one point. `check_family` tests it against A.
+        transform: in place of `sample`, `transform(noise, theta)` makes one point from a vector of
+            `normals` standard normals and then `uniforms` uniforms. It can use Sobol points.
         theta0: where runs start unless they are given their own.
         constraint: a set for runs that are not given their own.
     """
 
     traced = ("functions", "theta0", "constraint")
+    noise = Needs(key=True)
 
     def __init__(
         self,
         *,
         log_partition: Callable[[Tree], Array],
         statistic: Callable[[Tree], Tree],
-        sample: Callable[[Array, Tree], Tree],
+        sample: Callable[[Array, Tree], Tree] | None = None,
+        transform: Callable[[Array, Tree], Tree] | None = None,
+        normals: int = 0,
+        uniforms: int = 0,
         log_base: Callable[[Tree], Array] | None = None,
         theta0: Tree = None,
         constraint: Tree = None,
     ) -> None:
+        noise = Needs(
+            checks.count("normals", normals, low=0, high=2**24),
+            checks.count("uniforms", uniforms, low=0, high=2**24),
+        )
+        if (sample is None) == (transform is None) or any(noise) != (sample is None):
+            raise ValueError(
+                "ExponentialFamily takes either sample(key, theta), or transform(noise, theta) "
+                "with the length of its noise as normals= or uniforms=."
+            )
+        if transform is not None:
+            self.noise = noise
         base = (lambda x: 0.0) if log_base is None else log_base
-        named = {"log_partition": log_partition, "statistic": statistic, "sample": sample}
+        sampler = {"sample": sample} if transform is None else {"transform": transform}
+        named: dict[str, Any] = {"log_partition": log_partition, "statistic": statistic, **sampler}
         self.functions: dict[str, Any] = {}
         for name, function in {**named, "log_base": base}.items():
             checks.function(name, function)
@@ -131,15 +140,20 @@ class ExponentialFamily(ExponentialBase):
 
     @property
     def needs(self) -> Needs:
-        return Needs(key=True)
+        return self.noise
 
     def transform(self, theta: Tree, draws: Draws) -> Tree:
-        return self.functions["sample"](as_key(draws.key), theta)
+        if self.noise.key:
+            return call_unrolled(self.functions["sample"], as_key(draws.key), theta)
+        noise = [part for part in (draws.normal, draws.uniform) if part is not None]
+        return self.functions["transform"](jnp.concatenate(noise), theta)
 
     def frozen(self, theta: Tree) -> Self:
-        key = jax.eval_shape(as_key, np.zeros(2, np.uint32))
-        sample = Traced("sample", self.functions["sample"], (key, theta))
-        functions = {"sample": sample}
+        sampler, source = "transform", np.zeros(sum(self.noise), arrays.real())
+        if self.noise.key:
+            sampler, source = "sample", jax.eval_shape(as_key, np.zeros(2, np.uint32))
+        sample = Traced(sampler, self.functions[sampler], (source, theta))
+        functions = {sampler: sample}
         for name in ("log_partition", "statistic", "log_base"):
             example = theta if name == "log_partition" else sample.returned
             functions[name] = Traced(name, self.functions[name], (example,))

@@ -14,7 +14,8 @@ _GROWTH = 1 + 2.0**-11
 _NEGLIGIBLE = -730.0
 
 
-def tabulate(law: Law) -> Steps:
+def tabulate(law: Law, endless: bool = True) -> Steps:
+    """Version 1's tables were not `endless`."""
     low, high = map(float, law.support())
     generator = law.generator
     with np.errstate(all="ignore"):
@@ -24,7 +25,8 @@ def tabulate(law: Law) -> Steps:
         else:
             values = _cell_ends(law, low, high)
             counts = np.diff(values, prepend=values[0] - 1)
-            log_mass = _with_what_lies_beyond(values, _log_mass(law, values, counts))
+            log_mass = _log_mass(law, values, counts)
+            log_mass = _with_what_lies_beyond(values, log_mass) if endless else log_mass
     total = logsumexp(log_mass)
     if not abs(total) < 1e-4:
         raise ValueError(f"its values up to 2**53 hold a probability of {math.exp(total):.6g}")

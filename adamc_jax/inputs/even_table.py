@@ -48,6 +48,17 @@ def even_table(law: Law, low: float, high: float) -> Tabulated | None:
     return Tabulated(support, y, slope, known, audit(z, support.to_x(halves, np), error, low, high))
 
 
+def version_1_table(law: Law) -> Tabulated:
+    """As that release made it for any continuous law, so that its checkpoints can be recognised."""
+    first, median, third = map(float, law.ppf([0.25, 0.5, 0.75]))
+    low, high = map(float, law.support())
+    support = Support(low, high, median, (third - first) / 2)
+    y, slope, known = _both_halves(law, support, COARSE)
+    if not _error_between_knots(law, support, y, slope) < LARGEST_ERROR:
+        y, slope, known = _both_halves(law, support, FINE)
+    return Tabulated(support, y, slope, known, None)
+
+
 def _both_halves(law: Law, support: Support, density: int) -> Any:
     z = np.arange(int(TABLE_EDGE * density) + 1) / density
     (down, down_slope, lowest), (up, up_slope, highest) = (

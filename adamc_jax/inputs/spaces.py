@@ -12,9 +12,10 @@ from scipy.special import ndtr
 
 from .. import arrays
 from ..families.gaussian import standard_log_density
+from ..parts import Aside
 from .axes import Axis
 from .base import Space
-from .tabulated import BAND, BANDS, Audit, band
+from .tabulated import BAND, BANDS, Audit, Table, band
 
 _MANY = 8
 MOST_INPUTS = 2**20
@@ -39,6 +40,7 @@ class StandardSpace(Space):
     """
 
     traced = ("groups", "constants", "mixing", "reach")
+    incidental = ("entries",)
 
     def __init__(
         self,
@@ -49,6 +51,7 @@ class StandardSpace(Space):
         scalar: bool = False,
         volume: bool = False,
     ) -> None:
+        self.entries = Aside(entries)
         self.random = tuple(i for i, entry in enumerate(entries) if isinstance(entry, Axis))
         fixed = [i for i, entry in enumerate(entries) if not isinstance(entry, Axis)]
         axes = [entries[i] for i in self.random]
@@ -75,6 +78,28 @@ class StandardSpace(Space):
         ]
         made = [self.random[i] for members in self.members for i in members] + fixed
         self.order = tuple(np.argsort(made).tolist())
+
+    def with_entries(self, entries: Sequence[Any]) -> "StandardSpace":
+        return StandardSpace(
+            entries, self.farthest, mixing=self.mixing, scalar=self.scalar, volume=self.volume
+        )
+
+    def _essence(self) -> dict[str, Any]:
+        tables = [(i, x) for i, x in enumerate(self.entries.value) if isinstance(x, Table)]
+        laws = {id(table): table for _, table in tables}
+        numbers = {key: number for number, key in enumerate(laws)}
+        places = np.array([(i, numbers[id(table)]) for i, table in tables], np.int64)
+        others = [
+            (group, np.array(members, np.int64))
+            for group, members in zip(self.groups, self.members, strict=True)
+            if not isinstance(group, Table)
+        ]
+        # A matrix root has noise where it should have zeros, which an offset drowns.
+        correlation = None if self.mixing is None else 2 + self.mixing @ self.mixing
+        return {
+            "axes": (list(laws.values()), places, others, np.array(self.random, np.int64)),
+            "rest": (self.constants, correlation, self.farthest, self.scalar, self.volume),
+        }
 
     def _each_group(self, method: str, z: Array) -> list[Array]:
         scores = z if self.mixing is None else arrays.matmul(self.mixing, z)

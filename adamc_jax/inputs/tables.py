@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import arrays
+from ..parts import Aside
 from . import discrete_table
 from .axes import Axis, Interval, LogNormal, Normal
 from .even_table import even_table
 from .law import Law
 from .refined_table import refined_table
+from .tabulated import Table
 
 WITNESSES = 1024
 """The points at which a custom distribution must repeat itself, for its table to be used again."""
@@ -25,7 +27,7 @@ def axis_for(law: Law) -> Axis:
     numbers = _parameters(law), arrays.real()
     with np.errstate(all="ignore"):
         if hasattr(generator, "xk"):
-            return discrete_table.tabulate(law)
+            return _labelled(_table(law), law, (generator.xk, generator.pk, numbers[0]))
         if type(standard) is not type(generator) or any(map(callable, _settings(law))):
             return _custom_axis(law, _kept_for_custom(generator, numbers))
         kept = _kept_for_standard(generator.name, _settings(law), numbers)
@@ -68,18 +70,22 @@ def _standard_axis(law: Law) -> Axis:
     if law.generator.name == "lognorm":
         median = float(law.median())
         return LogNormal(low, median, math.log((law.ppf(ndtr(1)) - low) / (median - low)))
-    return _table(law)
+    return _labelled(_table(law), law, (law.generator.name, _parameters(law), _settings(law)))
+
+
+def _labelled(table: Table, law: Law, summary: Any) -> Table:
+    return table._with(law=Aside(law), summary=Aside(summary))
 
 
 def _custom_axis(law: Law, kept: list[Any]) -> Axis:
     """Its formulas may read attributes or globals, so they are tried again each time."""
     if not kept or _values(law, kept[0]) != kept[1]:
         axis = _table(law)
-        kept[:] = axis, _values(law, axis)
+        kept[:] = _labelled(axis, law, _profile(law, axis)), _values(law, axis)
     return kept[0]
 
 
-def _values(law: Law, table: Any) -> list[bytes]:
+def _values(law: Law, table: Table) -> list[bytes]:
     x = np.asarray(table.knots(), float)
     x = x[:: len(x) // WITNESSES + 1]
     methods = [name for name in ("pdf", "logpdf", "pmf", "logpmf", "cdf") if law.defines(name)]
@@ -87,7 +93,23 @@ def _values(law: Law, table: Any) -> list[bytes]:
     return [np.asarray(values).tobytes() for values in found]
 
 
-def _table(law: Law) -> Axis:
+def _profile(law: Law, table: Table) -> list[Any]:
+    """Its formulas at round numbers about its middle, which any machine would choose alike."""
+    low, middle, high = np.interp([-2, 0, 2], table.scores(), table.knots())
+    # Round numbers are common among quantiles, so the rounding turns elsewhere.
+    unit = 2.0 ** math.floor(math.log2(high - low or 1) + 1 / math.pi)
+    x = unit * (
+        math.floor(middle / unit + 1 / math.pi) + (np.arange(-256, 256) + 0.375) ** 3 / 2**18
+    )
+    if law.defines("pmf", "logpmf"):
+        found = [law.pmf(np.round(x) + table.knots()[0] % 1)]
+    else:
+        found = [unit * law.pdf(x)] if law.has_density else []
+    found += [law.cdf(x)] if law.defines("cdf") else []
+    return [x, *(1.0 + values for values in found)]
+
+
+def _table(law: Law) -> Table:
     if isinstance(law.generator, sys.modules["scipy.stats"].rv_discrete):
         return discrete_table.tabulate(law)
     if not (law.has_density or law.defines("cdf")):

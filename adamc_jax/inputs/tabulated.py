@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import arrays
-from ..parts import Part
+from ..parts import Aside, Part
 from .axes import Axis, inside
 
 TABLE_EDGE = 37.5
@@ -42,7 +42,10 @@ def audit(z: np.ndarray, x: np.ndarray, error: np.ndarray, low: float, high: flo
 
 
 class Table(Axis):
-    incidental = ("audit",)
+    incidental = ("audit", "law", "summary")
+    law: Aside
+    summary: Aside
+    """Of the law, for `_essence`. The table's own digits vary with the processor."""
     audit: Audit | None = None
     """A discrete table has none."""
     limits: Any
@@ -53,6 +56,13 @@ class Table(Axis):
     def knots(self) -> np.ndarray:
         """The x at which it was tabulated."""
         raise NotImplementedError
+
+    def scores(self) -> np.ndarray:
+        """The z of each knot."""
+        raise NotImplementedError
+
+    def _essence(self) -> dict[str, Any]:
+        return {"law": self.summary.value}
 
 
 class Support(Part):
@@ -100,7 +110,7 @@ class Tabulated(Table):
     most: Any
 
     def __init__(
-        self, support: Support, y: np.ndarray, slope: np.ndarray, known: Any, audit: Audit
+        self, support: Support, y: np.ndarray, slope: np.ndarray, known: Any, audit: Audit | None
     ) -> None:
         self.audit, ends = audit, inside(support.low, support.high)
         with np.errstate(all="ignore"):
@@ -125,6 +135,9 @@ class Tabulated(Table):
 
     def knots(self) -> np.ndarray:
         return self.support.to_x(self.y, np)
+
+    def scores(self) -> np.ndarray:
+        return np.linspace(-TABLE_EDGE, TABLE_EDGE, len(self.y))
 
 
 class Refined(Table):
@@ -172,6 +185,9 @@ class Refined(Table):
     def knots(self) -> np.ndarray:
         return self.cells[:, 0]
 
+    def scores(self) -> np.ndarray:
+        return self.edges[:-1]
+
 
 def _roomy() -> tuple[float, float]:
     """Numbers whose differences do not overflow."""
@@ -199,3 +215,6 @@ class Steps(Table):
 
     def knots(self) -> np.ndarray:
         return self.values
+
+    def scores(self) -> np.ndarray:
+        return self.edges

@@ -33,6 +33,8 @@ class Method(Part):
     """The objective is E|w|**alpha: 2 is the variance, and 1 stands for the cross-entropy."""
     default_weights: ClassVar[str] = "uniform"
     uses_gradient: ClassVar[bool] = True
+    samples_per_move: ClassVar[int] = 1
+    """Up to 64. Steps with fewer samples may be joined, and reach `update` as one batch."""
 
     def init(self, theta: Tree, outputs: int) -> Tree:
         """The memory before the first step."""

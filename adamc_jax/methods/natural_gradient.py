@@ -49,6 +49,7 @@ class NaturalGradient(Method):
     """
 
     default_weights = "ramp"
+    samples_per_move = 16
 
     def __init__(self, *, alpha: float = 2.0) -> None:
         self.alpha = checks.number("alpha", alpha, low=1, inclusive=True)

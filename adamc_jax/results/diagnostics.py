@@ -99,6 +99,10 @@ MESSAGES = {
         "put the estimate out by {table:.0%}.",
         "Give that distribution an accurate _pdf or _sf.",
     ),
+    "old_table": Message(
+        "The run was begun by an earlier release, whose table for one input was too rough.",
+        "For an error bar that can be trusted, start again with another checkpoint path.",
+    ),
     "rounding": Message(
         "The function's logarithm is so large that rounding may put the estimate out by "
         "{rounding:.2g} in the log.",

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .. import arrays
+from ..likeness import FUNCTION, differences
 from .diagnostics import WEIGHT_OCTAVES, missed_mass, unseen_by
 from .moments import ChainState, from_one
 from .pooling import summarise
@@ -23,18 +24,14 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     if not runs or not all(isinstance(run, Result) for run in runs) or arrays.is_traced(runs):
         raise TypeError("merge takes one or more results, outside jit: am.merge(first, second).")
     descriptions = [run._description for run in runs]
-    kinds = {
-        (
-            d.task,
-            (d.sampling.independent, d.sampling.indicator),
-            *map(dict(d.identity).get, ("function or args", "weights")),
-        )
-        for d in descriptions
-    }
-    if len(kinds) > 1 or not descriptions[0].identity:
+    first = descriptions[0]
+    kinds = {(d.task, d.sampling.independent, d.sampling.indicator) for d in descriptions}
+    changed = {name for d in descriptions for name in differences(first.likeness, d.likeness)}
+    if len(kinds) > 1 or not first.identity or changed & {FUNCTION, "weights"}:
         raise ValueError(
             "merge needs results of one problem, with the same kind of noise and step weights, "
-            "and made outside jit."
+            "and made outside jit. If one is from another release of JAX or of adamc_jax, first "
+            "repeat its call with its file as the checkpoint."
         )
     keys = tuple(key for description in descriptions for key in description.keys)
     if len(set(keys)) < len(keys):
@@ -64,7 +61,6 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         notes=_pooled_notes(positions),
         trace=None,
     )
-    first = descriptions[0]
     choices = tuple({**dict(first.choices), "chains": len(moments.exponent)}.items())
     sampling = first.sampling._replace(continued=all(d.sampling.continued for d in descriptions))
     description = first._replace(

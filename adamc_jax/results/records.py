@@ -8,6 +8,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import Tree
 from ..backend.settings import with_usual_settings
+from ..likeness import Identity
 from .layout import Layout
 from .pooling import Sampling, Summary
 
@@ -52,6 +53,12 @@ class Description(NamedTuple):
     """The keys behind the result: more than one after a merge."""
     labels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """For each note that is an index, the names that it picks from."""
+    sketches: str = ""
+    """What stands in for `identity` where rounding or an upgrade has changed a digest."""
+
+    @property
+    def likeness(self) -> Identity:
+        return Identity(dict(self.identity), self.sketches)
 
 
 class Position(NamedTuple):

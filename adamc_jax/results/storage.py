@@ -129,6 +129,7 @@ def _contents(
         "stopped": description.stopped,
         "tolerance_missed": description.tolerance_missed,
         "identity": dict(description.identity),
+        "sketches": description.sketches,
         "keys": description.keys,
         "labels": dict(description.labels),
         "trees": {name: _skeleton(tree, name, stored) for name, tree in trees.items()},
@@ -155,6 +156,7 @@ def _fields(header: dict[str, Any], stored: dict[str, Any]) -> Fields:
         tuple(header["identity"].items()),
         tuple(header["keys"]),
         tuple((note, tuple(names)) for note, names in labels.items()),
+        header.get("sketches", ""),
     )
     moments = Moments(**trees["moments"])
     position = Position(

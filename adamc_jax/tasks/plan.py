@@ -1,11 +1,14 @@
-"""How a one-call task splits its budget. The plan depends on sizes alone, never on the function."""
+"""How a one-call task splits its budget. The plan depends on sizes alone, never on values."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .. import checks
 from ..backend import platform
+from ..engine.footprint import points_at_once
+from ..engine.integrand import Integrand
 from ..engine.job import tail_buckets
+from ..families.base import Family
 from ..results.result import Result
 from ..search.effort import LARGEST_PLAIN, batch_for, power_below
 
@@ -18,6 +21,10 @@ MOST_PLANNED, MOST_SPENT = 0.45, 0.7
 """Shares of the budget. A search may overrun its plan, and the estimate then has fewer steps."""
 STEP_NUMBERS = 2**18
 """In one step's points, on a CPU."""
+ACCELERATED_STEP = 2**16
+"""Points, if they fit."""
+BUSY_SHARE = 3 / 4
+"""Of the devices' time, when they cannot all have equally many replicates."""
 EVENT_STEP = 512
 """Points. Short steps leave less of the budget unused."""
 
@@ -39,9 +46,11 @@ class Plan(NamedTuple):
     more points gain more than a whole Sobol net does."""
 
 
-def make_plan(budget: int, dim: int, kind: str, dear: bool, options: Mapping[str, Any]) -> Plan:
-    """A black box is `dear`, and gets small steps so that a run can stop or be saved often."""
+def make_plan(
+    budget: int, dim: int, integrand: Integrand, devices: int, options: Mapping[str, Any]
+) -> Plan:
     adapt, replicates, batch = _read_split(options)
+    kind, dear = integrand.kind, integrand.calls_host
     # A step of the engine gains nothing from outgrowing the cache.
     size = min(batch_for(budget, dim, kind), 2048 if dim <= LARGEST_PLAIN else 4096)
     fewest, most = (steps * size for steps in ADAPTING_STEPS)
@@ -53,12 +62,11 @@ def make_plan(budget: int, dim: int, kind: str, dear: bool, options: Mapping[str
     # Sobol points are at their best in runs whose length is a power of two.
     available = int(budget - reserved)
     length = min(power_below(available / (replicates or FEWEST_REPLICATES)), 2**31)
+    while not (replicates or dear or _is_spread(available // length, devices, length)):
+        length //= 2
     count = replicates or available // length
     if batch is None:
-        cached = min(size, power_below(max(STEP_NUMBERS / dim, 64)))
-        cached = min(cached, EVENT_STEP) if kind == "event" else cached
-        wanted = size // 8 if dear else cached if platform.on_cpu() else 2**16
-        batch = min(wanted, max(length // 2, 1))
+        batch = points_at_once(integrand, min(_step(size, dim, kind, dear), max(length // 2, 1)))
     if replicates:
         length = min(available // count, 2**32)
     if count * batch > available:
@@ -67,12 +75,30 @@ def make_plan(budget: int, dim: int, kind: str, dear: bool, options: Mapping[str
             "estimate. Raise budget, or lower chains, batch or adapt."
         )
     steps = max(length // batch, 1)
+    if options.get("method") is not None or isinstance(options.get("family"), Family):
+        size = points_at_once(integrand, size)
     buckets = tail_buckets(count, max(batch, power_below(length / 2)))
     if adapt is not None or not reserved:
         return Plan(count, batch, steps, buckets, size, int(reserved), int(reserved))
     planned = budget - count * steps * batch
     limit = max(min(int(MOST_SPENT * budget), budget - count * batch), planned)
     return Plan(count, batch, steps, buckets, size, planned, limit, kind == "event")
+
+
+def _is_spread(replicates: int, devices: int, length: int) -> bool:
+    """Whether they keep all the devices busy, or are too short to be worth halving for that."""
+    slots = -(-replicates // devices) * devices
+    return length <= ACCELERATED_STEP or replicates >= max(devices, BUSY_SHARE * slots)
+
+
+def _step(adapting_batch: int, dim: int, kind: str, dear: bool) -> int:
+    """A black box is `dear`, and gets small steps so that a run can stop or be saved often."""
+    if dear:
+        return adapting_batch // 8
+    if not platform.on_cpu():
+        return min(ACCELERATED_STEP, power_below(max(platform.step_numbers() / dim, 1)))
+    cached = min(adapting_batch, power_below(max(STEP_NUMBERS / dim, 64)))
+    return min(cached, EVENT_STEP) if kind == "event" else cached
 
 
 def as_saved(plan: Plan, saved: Result, options: Mapping[str, Any]) -> Plan:

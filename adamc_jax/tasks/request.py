@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import arrays, checks
 from ..arrays import Tree
+from ..backend import platform
 from ..engine.controls import ControlVariates
 from ..engine.integrand import Integrand, Kind
 from ..engine.job import Stage
@@ -57,6 +58,8 @@ class Request:
     budget: int
     planned_for: int
     """Less than the budget in a run that is being extended, which keeps its first plan."""
+    devices: int
+    """Those that the plan was made for."""
     plan: Plan
     saved: Result | None
 
@@ -96,7 +99,7 @@ class Request:
             "chains": self.plan.replicates,
             "batch": self.plan.batch,
             "planned_for": self.planned_for,
-        }
+        } | ({"devices": self.devices} if self.devices > 1 else {})
 
 
 def read_request(
@@ -126,7 +129,8 @@ def read_request(
             f"The checkpoint {control.checkpoint} was planned for budget={planned_for:,}: pass at "
             "least that."
         )
-    plan = make_plan(planned_for, space.dim, kind, integrand.calls_host, options)
+    devices = int(saved.choices.get("devices", 1)) if saved else len(platform.devices())
+    plan = make_plan(planned_for, space.dim, integrand, devices, options)
     _check_noise(options.get("noise", "sobol"), plan)
     if saved and saved._description.task == task and len(saved._description.keys) == 1:
         plan = as_saved(plan, saved, options)
@@ -143,6 +147,7 @@ def read_request(
         options,
         budget,
         planned_for,
+        devices,
         plan,
         saved,
     )

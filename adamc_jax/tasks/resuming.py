@@ -79,7 +79,7 @@ def _from_version_1(
         "adapt": searched == (job.search is not None),
         **dict.fromkeys(("method", "constraint", "warmup", "components"), True),
     }
-    today = job.identity()
+    today = job.identity().digests
     return recorded | {name: today[name] for name in agrees if agrees[name]}
 
 

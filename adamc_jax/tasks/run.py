@@ -125,7 +125,10 @@ def read_noise(name: str, family: Family, batch: int, continued: bool) -> Noise:
     if checks.choice("noise", name, ("random", "sobol")) == "random":
         return Independent()
     if needs.key:
-        raise ValueError(f'{family} draws from a key, not from Sobol points: pass noise="random".')
+        raise ValueError(
+            f'{family} draws from a key, not from Sobol points: pass noise="random". An '
+            "ExponentialFamily can use them if it is given transform= in place of sample=."
+        )
     return Sobol(continued)
 
 

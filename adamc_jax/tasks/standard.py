@@ -1,11 +1,14 @@
 """What the four one-call tasks share: find one proposal, then estimate from replicates of it."""
 
+import dataclasses
+
 import numpy as np
 
 from .. import arrays
 from ..engine.driver import drive
 from ..engine.integrand import Kind
 from ..results.result import Result
+from .old_tables import with_old_tables
 from .request import Request
 from .resuming import resumed
 from .with_method import job_with_method
@@ -18,8 +21,9 @@ def farthest(kind: Kind) -> float:
 
 
 def solve(request: Request) -> Result:
+    request = dataclasses.replace(request, saved=with_old_tables(request))
     family, method, constraint = map(request.options.get, ("family", "method", "constraint"))
     if isinstance(family, str) or (family is None and method is None and constraint is None):
         job, saved = resumed(job_with_search(request), request)
         return drive(job, request.control, saved)
-    return drive(job_with_method(request), request.control)
+    return drive(job_with_method(request), request.control, request.saved)

@@ -25,6 +25,7 @@ class Traced(Part):
 
     traced = ("constants", "literals", "args", "handles")
     incidental = ("handles",)
+    derived = ("program", "constants", "literals")
 
     def __init__(
         self, name: str, function: Callable[..., Any], examples: Tree, args: Sequence[Any] = ()
@@ -112,7 +113,7 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 def _as_array(leaf: Any) -> Any:
-    if isinstance(leaf, jax.Array) or arrays.is_traced(leaf):
+    if arrays.is_traced(leaf) or (isinstance(leaf, jax.Array) and len(leaf.devices()) == 1):
         return leaf
     # A copy, so that a result is not changed by a later change to the user's array.
     return np.array(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))

@@ -1,0 +1,43 @@
+"""Recognising a version 1 checkpoint with an input whose table has since been corrected."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..inputs import discrete_table
+from ..inputs.even_table import version_1_table
+from ..inputs.tabulated import Steps, Table
+from ..likeness import FUNCTION
+from ..parts import fingerprint
+from ..results.result import Result
+from .request import Request
+
+
+def with_old_tables(request: Request) -> Result | None:
+    """The saved run. If only its tables differ it counts as this problem's, but is flagged."""
+    saved, entries = request.saved, request.space.entries.value
+    if saved is None or saved._description.sketches:
+        return saved
+    recorded, today = dict(saved._description.identity), fingerprint(request.integrand)
+    if recorded.get(FUNCTION) == today:
+        return saved
+    try:
+        old = {key: _as_it_was(x) for key, x in {id(entry): entry for entry in entries}.items()}
+    except (ValueError, RuntimeError):  # Then version 1 could not have saved it.
+        return saved
+    space = request.space.with_entries([old[id(entry)] for entry in entries])
+    if recorded.get(FUNCTION) != fingerprint(request.integrand._with(space=space)):
+        return saved
+    description = saved._description._replace(identity=tuple({**recorded, FUNCTION: today}.items()))
+    position = saved._position._replace(notes=saved._position.notes | {"old_table": np.True_})
+    return dataclasses.replace(saved, _description=description, _position=position)
+
+
+def _as_it_was(entry: Any) -> Any:
+    if not isinstance(entry, Table):
+        return entry
+    with np.errstate(all="ignore"):
+        if isinstance(entry, Steps):
+            return discrete_table.tabulate(entry.law.value, endless=False)
+        return version_1_table(entry.law.value)
