@@ -16,7 +16,7 @@ def set_up(x64=True):
     jax.config.update("jax_enable_x64", x64)
     warnings.simplefilter("ignore", am.ReliabilityWarning)
     precision = "float64" if x64 else "float32"
-    device = jax.devices()[0].device_kind
+    device = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     print(f"\nJAX {jax.__version__}, Python {platform.python_version()}, {precision}, {device}\n")
 
 

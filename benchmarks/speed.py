@@ -1,15 +1,20 @@
-"""The paper's method against the plain version and Numba, and the default method against it.
+"""Every table of speed, on whichever devices JAX finds. This is the command to run on a GPU.
+
+Numba and C run on the host, and the plain version on one device.
 
 python -m benchmarks.speed [float64] [float32]
 """
 
+import functools
 import importlib.util
 import sys
 
 import jax
 
-from . import plain
-from .common import header, row, set_up, side_by_side
+import adamc_jax as am
+
+from . import costs, plain
+from .common import header, row, seconds, set_up, side_by_side
 
 CASES = [
     ("Asian call, 4,096 chains", "asian", 4096, 256, 1024),
@@ -48,8 +53,19 @@ def default_against_paper(name, steps):
     (_, paper), (_, default) = side_by_side(
         lambda: problem.run(method=problem.paper_method, **size), lambda: problem.run(**size)
     )
-    costs = (f"{time / (8 * 256 * steps) * 1e9:.0f}" for time in (paper, default))
-    row(name, *costs, f"{default / paper:.2f}")
+    each = (f"{time / (8 * 256 * steps) * 1e9:.0f}" for time in (paper, default))
+    row(name, *each, f"{default / paper:.2f}")
+
+
+def task_throughput():
+    header("Asian call by `expectation`", "Replicates", "Batch", "ns an evaluation", "Error")
+    problem, inputs = PROBLEMS["asian"], am.StandardNormal(64)
+    for power in (20, 22) if jax.default_backend() == "cpu" else (20, 26, 32):
+        task = functools.partial(am.expectation, problem.phi, inputs, key=0, budget=2**power)
+        result = task()
+        cost = 1e9 * seconds(task) / result.evaluations
+        sizes = result.choices["chains"], result.choices["batch"]
+        row(f"2^{power} evaluations", *sizes, f"{cost:,.1f}", f"{result.log_stderr:.1e}")
 
 
 def main():
@@ -61,6 +77,9 @@ def main():
         header("Batch 256", "Paper's method ns", "Default method ns", "Ratio")
         default_against_paper("asian", 1024)
         default_against_paper("quadrilateral", 8192)
+        if x64:
+            costs.main()
+        task_throughput()
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ def test_it_lowers_in_float32_with_full_precision_products(name, float32, as_acc
     text = lowered_for_cuda(CALLS[name])
     assert "stablehlo.while" in text
     # These draw by rejection.
-    assert bool(waits_for_the_host(text)) == (name in ("poisson", "gamma", "beta", "dirichlet"))
+    assert bool(waits_for_the_host(text)) == (name in ("poisson", "gamma", "beta", "product"))
     assert_fit_for_a_gpu(text)
 
 
@@ -117,7 +117,9 @@ def waits_for_the_host(text):
     conditions = re.findall(r"\bcond \{\s+(.*?)\} do \{", text, re.DOTALL)
     assert len(conditions) == text.count("stablehlo.while")
     unknown = [each for each in conditions if not re.match(counted, each)]
-    return len(unknown) + len(re.findall(r"stablehlo\.(case|if)\b", text))
+    # JAX's cumsum counts to the length of an axis.
+    by_length = len(re.findall(r"func.func private @chlo.scan.impl", text))
+    return len(unknown) - by_length + len(re.findall(r"stablehlo\.(case|if)\b", text))
 
 
 def test_the_check_would_see_a_loop_of_unknown_length():
@@ -130,7 +132,7 @@ def test_the_check_would_see_a_loop_of_unknown_length():
 def test_a_chunk_waits_for_the_host_only_once_a_stretch(method, as_accelerator, monkeypatch):
     def lower(function, static, *inputs, **_):
         program = jax.jit(functools.partial(function, *static))
-        text = program.trace(*inputs).lower(lowering_platforms=["cuda"]).as_text()
+        text = program.trace(*inputs).lower(lowering_platforms=("cuda",)).as_text()
         assert static[0].stretch == 64 and waits_for_the_host(text) == 1 < text.count(".while")
         raise StopIteration
 

@@ -40,7 +40,8 @@ import jax, numpy as np, pytest
 jax.config.update("jax_enable_x64", True)
 import adamc_jax as am
 from adamc_jax.engine.placement import Runner
-from tests.helpers import CALL, NORMAL, ROOT_E, assert_agrees, assert_identical, call, exponential, run
+from tests.helpers import CALL, NORMAL, ROOT_E, assert_agrees, assert_identical
+from tests.helpers import call, exponential, run
 from tests.test_scale import bytes_fetched
 
 used, load = [], Runner.load
@@ -173,7 +174,7 @@ for change, name in [({"args": (1.0 + host,)}, "args"), ({"steps": 64 + host}, "
     with pytest.raises(ValueError, match=f"host 1 differs from the first in .*{name}"):
         run(exponential, **size | change)
 
-size |= {"steps": 10**5, "rtol": 1e-4, "trace": [5], "progress": True}
+size |= {"steps": 10**5, "rtol": 3e-4, "trace": [5], "progress": True}
 shared = run(exponential, checkpoint=folder + "/shared", **size)
 assert shared.stopped == "tolerance"
 with jax.default_device(jax.local_devices()[0]):

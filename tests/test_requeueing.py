@@ -21,6 +21,12 @@ class Triangle(stats.rv_continuous):
     def _pdf(self, x, power):
         return (power + 1) * np.exp(power * np.log(x))
 
+    def _cdf(self, x, power):
+        return x ** (power + 1)
+
+    def _ppf(self, q, power):
+        return q ** (1 / (power + 1))
+
 
 def mixed(shape=1.7, power=1.5, rate=3.0, correlation=0.4, scale=1.0, **options):
     data = scale * np.exp(np.sin(np.linspace(0, 9, 1000)) ** 3)

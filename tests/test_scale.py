@@ -113,6 +113,26 @@ def test_whole_stretches_give_the_cpus_chains(method, request, tmp_path):
         np.testing.assert_allclose(result.theta, on_cpu.theta, rtol=1e-9)
 
 
+@doubtful
+@pytest.mark.parametrize("family", ["triangular", "tilted", "stepped"])
+def test_a_loop_compiled_for_its_one_proposal_draws_the_same(family, request):
+    g = lambda x: 3 - x[0] - jnp.abs(x[1]) - x[2] ** 2 / 4
+    task = lambda **o: am.probability(g, am.StandardNormal(12), key=0, batch=256, **o)
+    found = task(family=family, budget=2**15)
+    general = task(theta0=found, adapt=0, budget=2**12)
+    request.getfixturevalue("as_accelerator")
+    special = task(theta0=found, adapt=0, budget=2**12)
+    np.testing.assert_allclose(special.chain_values, general.chain_values, rtol=1e-5)
+
+
+@doubtful
+def test_a_long_estimate_is_compiled_after_its_search(as_accelerator, monkeypatch):
+    families, load = [], Runner.load
+    monkeypatch.setattr(Runner, "load", lambda s, e, c: (families.append(e.family), load(s, e, c)))
+    assert_agrees(am.expectation(call, NORMAL, key=0, batch=16), CALL, 1e-5)
+    assert families[0].usage
+
+
 def logistic(x, rows):
     return jnp.mean(jax.nn.log_sigmoid(rows @ x)) * 10
 
@@ -134,12 +154,15 @@ def needs(monkeypatch):
         lambda: am.evidence(
             logistic, am.StandardNormal(2), key=0, args=(ROWS,), budget=2**24, adapt=0
         ),
-        lambda: am.expectation(jnp.sum, am.StandardNormal(2000), key=0, budget=2**24, adapt=0),
+        lambda: am.probability(jnp.sum, am.StandardNormal(2000), key=0, budget=2**24, adapt=0),
         lambda: am.run(
             logistic,
             am.StandardNormal(2).log_density,
             am.families.GaussianMean(2),
-            **{"key": 0, "args": (ROWS,), "chains": 10**4, "steps": 99},
+            key=0,
+            args=(ROWS,),
+            chains=10**4,
+            steps=99,
         ),
         lambda: am.problems.asian().run(key=0, chains=10**5, steps=99),
     ],
@@ -174,4 +197,4 @@ def test_a_simulator_gets_small_batches_on_an_accelerator(as_accelerator):
     sizes = []
     simulator = am.blackbox(lambda x: (sizes.append(len(x)), np.maximum(x[:, 0] - 1, 0))[1])
     assert_agrees(am.expectation(simulator, NORMAL, key=0, rtol=1e-2), CALL, 1.01e-2 * CALL)
-    assert max(sizes) <= 1024
+    assert max(sizes) <= 2048

@@ -167,7 +167,7 @@ def test_a_compilation_that_failed_is_tried_again(monkeypatch):
         raise MemoryError
 
     start = lambda: compilation.Compiled(jnp.cbrt, (), np.float64(8))(np.float64(8))
-    compilation.platform.compiler_options(True)
+    compilation.platform.compiler_options("often")
     monkeypatch.setattr(jax.stages.Lowered, "compile", once_only)
     with pytest.raises(MemoryError):
         start()

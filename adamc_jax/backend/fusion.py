@@ -33,3 +33,10 @@ def once(compute: Callable[[], Any], opaque: Array) -> Any:
 def stored(x: Array) -> Array:
     """`x`, computed only once. XLA does not copy a division, and this one changes nothing."""
     return x / jnp.where(x != x, 2, 1).astype(x.dtype) if platform.on_cpu() else x
+
+
+def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`, which leaves no conditional in the program if the condition is a constant."""
+    if isinstance(condition, bool | np.bool_):
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)

@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
+# XLA would split a large kernel among threads. Inside a loop it then runs four times slower.
+_ON_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _QUICK_TO_COMPILE = {
     # One kernel for each sum, in place of three.
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
@@ -33,6 +35,12 @@ _QUICK_TO_COMPILE = {
 }
 
 
+Use = Literal["loop", "often", "once"]
+_FOR_USE: dict[Use, dict[str, Any]] = {
+    "loop": _ON_ONE_THREAD,
+    "often": {},
+    "once": _QUICK_TO_COMPILE,
+}
 _meshed: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("meshed", default=None)
 
 
@@ -113,9 +121,9 @@ def _accepts(*options: tuple[str, Any]) -> bool:
     return True
 
 
-def compiler_options(hot: bool) -> dict[str, Any]:
+def compiler_options(use: Use) -> dict[str, Any]:
     """Options for our own programs only. One that this XLA does not know is left out."""
-    wanted = _OPTIONS if hot else _OPTIONS | _QUICK_TO_COMPILE
+    wanted = _OPTIONS | _FOR_USE[use]
     if not on_cpu():
         return {}
     return wanted if _accepts(*wanted.items()) else dict(filter(_accepts, wanted.items()))

@@ -34,12 +34,6 @@ def total(array: Array, axis: int = 0) -> Array:
     if not _is_scanned(array, axis):
         return jnp.sum(array, axis, dtype=array.dtype)
     rows = jnp.moveaxis(array, axis, 0)
-    import os
-
-    if len(rows) % 8 == 0 and os.environ.get("F"):
-        rows = functools.reduce(
-            lax.add, [rows[i : i + len(rows) // 8] for i in range(0, len(rows), len(rows) // 8)]
-        )
     return lax.scan(lambda total, row: (total + row, None), jnp.zeros_like(rows[0]), rows)[0]
 
 

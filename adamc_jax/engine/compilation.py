@@ -33,7 +33,7 @@ class Compiled:
         sharded: Any = (),
         *,
         mesh: Mesh | None = None,
-        hot: bool = True,
+        use: platform.Use = "often",
         donate: bool = False,
     ) -> None:
         leaves, structure = zip(*map(jax.tree.flatten, (shared, sharded)), strict=True)
@@ -42,7 +42,7 @@ class Compiled:
         )
         mode = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable, platform.on_cpu()
         where = mesh or platform.device()
-        recipe = function, static, structure, shapes, where, hot, donate
+        recipe = function, static, structure, shapes, where, use, donate
         attempts = _attempts(*recipe, mode)
         # A failure may have been for want of memory or disk space.
         if not attempts or (attempts[0].done() and attempts[0].exception()):
@@ -89,7 +89,7 @@ def _attempts(*key: Any) -> list[Future[Any]]:
 
 
 def _compile(
-    function: Any, static: Any, structure: Any, shapes: Any, where: Any, hot: bool, donate: bool
+    function: Any, static: Any, structure: Any, shapes: Any, where: Any, use: Any, donate: bool
 ) -> Future[Any]:
     def program(shared: Any, sharded: Any) -> Any:
         shared, sharded = structure[0].unflatten(shared), structure[1].unflatten(sharded)
@@ -103,5 +103,5 @@ def _compile(
             program, mesh=where, in_specs=specs, out_specs=SHARDED, check_vma=False
         )
         placed["in_shardings"] = tuple(NamedSharding(where, spec) for spec in specs)
-    jitted = jax.jit(mapped, compiler_options=platform.compiler_options(hot), **placed)
+    jitted = jax.jit(mapped, compiler_options=platform.compiler_options(use), **placed)
     return in_background(jitted.lower(*shapes).compile)

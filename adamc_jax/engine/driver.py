@@ -130,12 +130,15 @@ class _Run:
     def _compile(self, wait: bool = False) -> None:
         """A search can run meanwhile, unless the clock must leave the compilation out."""
         job, position, before = self.job, self.position, time.monotonic()
+        if self.runners or (job.specialises and is_searching(position)):
+            return
         for index, stage in list(enumerate(job.stages))[position.stage :]:
             # Another kind of device may have begun the run, with another number of buckets.
             begun = index == position.stage and not is_searching(position)
             one_chain = arrays.take(position.state, 0) if begun else stage.start(job.theta0)
+            estimator = job.estimator(position) if begun else stage.estimator
             tiling, key = stage.tiling(job.theta0), job.stage_key(index)
-            self.runners[index] = Runner(stage.estimator, tiling, key, stage.chains, one_chain)
+            self.runners[index] = Runner(estimator, tiling, key, stage.chains, one_chain)
         if wait or self.control.time_limit:
             for runner in self.runners.values():
                 runner.wait_until_compiled()
@@ -179,8 +182,7 @@ class _Run:
             if verdict.checkpoint_due:
                 note_position()
                 self._write_checkpoint()
-            if not self.runners:
-                self._compile()
+            self._compile()
         assert session.outcome
         note_probes()
         outcome, spent = hosts.from_first((answerer.located(session.outcome), session.spent))
@@ -202,6 +204,7 @@ class _Run:
 
     def _run_stage(self) -> str:
         """Advance to the end of the current stage, or until there is a reason to stop."""
+        self._compile()
         stage, runner = self.job.stages[self.position.stage], self.runners[self.position.stage]
         memory.check_program(stage, runner)
         runner.load(self.job.estimator(self.position), self.position.state)

@@ -27,6 +27,8 @@ from .step import Estimator, init
 
 TAIL_BUCKETS = 4096
 """The maxima kept for the tail index, over all chains."""
+SPECIALISED_STEPS = 1024
+"""A shorter estimate is compiled during its search, and that program serves later calls."""
 
 
 _accumulate = jax.jit(accumulate)
@@ -126,8 +128,18 @@ class Job:
     def estimator(self, position: Position) -> Estimator:
         estimator = self.stages[position.stage].estimator
         complement = position.notes.get("complement", np.False_)
-        integrand = estimator.integrand._with(complement=complement)
-        return dataclasses.replace(estimator, integrand=integrand)
+        integrand, family = estimator.integrand._with(complement=complement), estimator.family
+        theta = position.state.theta
+        if self.specialises and not (is_searching(position) or arrays.is_traced(theta)):
+            family = family.specialised(arrays.take(theta, 0))
+        return dataclasses.replace(estimator, integrand=integrand, family=family)
+
+    @property
+    def specialises(self) -> bool:
+        """Whether the loop is compiled for its one theta, so that an accelerator never waits."""
+        first = self.stages[0]
+        repays = self.search is None or first.steps >= SPECIALISED_STEPS
+        return first.estimator.is_fixed and repays and not platform.on_cpu()
 
     def steps(self, position: Position) -> Any:
         """Where the current stage ends."""

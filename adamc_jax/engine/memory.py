@@ -15,10 +15,11 @@ def check_sizes(job: Job, trace_rows: int) -> None:
     for stage in job.stages:
         outputs = stage.estimator.integrand.outputs
         _check(stage, stage.estimator.covariance * outputs**2 * itemsize, on_host=True)
-        state = stage.chains * arrays.size(stage.start(job.theta0))
+        shared = stage.estimator.is_fixed * arrays.size(job.theta0)
+        state = stage.chains * (arrays.size(stage.start(job.theta0)) - shared)
         trace = 2 * trace_rows * stage.chains * (arrays.size(job.theta0) + 4 * outputs)
-        _check(stage, (_HOST_COPIES * state + trace) * itemsize, on_host=True)
-        step = stage.numbers_per_step(job.theta0)
+        _check(stage, (_HOST_COPIES * state + shared + trace) * itemsize, on_host=True)
+        step = shared + stage.numbers_per_step(job.theta0)
         _check(stage, (state // len(platform.devices()) + step) * itemsize, platform.on_cpu())
 
 

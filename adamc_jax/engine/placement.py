@@ -17,7 +17,6 @@ from .. import arrays
 from ..arrays import Tree
 from ..backend import platform
 from ..inputs.blackbox import raise_pending
-from ..methods.base import Fixed
 from ..results import grouping
 from ..results.moments import ChainState, Moments
 from . import hosts, scan
@@ -53,13 +52,14 @@ class Runner:
         elif platform.on_cpu():
             per_call = 1 if blocks <= _FEW_BLOCKS else -(-blocks // platform.cores())
         self._rows = per_call * tiling.width
-        self._is_fixed = type(estimator.method) is Fixed
         self.donates = not estimator.has_callbacks
         """Whether a chunk overwrites the chains. One that calls the host may be abandoned."""
-        theta, state = self._apart(arrays.repeat(one_chain, self._rows))
+        theta, state = scan.apart(estimator, arrays.repeat(one_chain, self._rows))
         chain, faulty = arrays.repeat((np.uint32(0), np.False_), self._rows)
         inputs = (estimator, theta, self.span(0, 0)), Share(chain, state, faulty)
-        self._program = Compiled(_advance, (tiling,), *inputs, mesh=self._mesh, donate=self.donates)
+        self._program = Compiled(
+            _advance, (tiling,), *inputs, mesh=self._mesh, use="loop", donate=self.donates
+        )
 
     def span(self, start: int, count: int) -> Span:
         epoch, low = divmod(start, 2**32)
@@ -78,7 +78,7 @@ class Runner:
 
     def load(self, estimator: Estimator, state: ChainState) -> None:
         """The estimator may differ from the first in its numbers."""
-        self.estimator, (self._theta, state) = estimator, self._apart(state)
+        self.estimator, (self._theta, state) = estimator, scan.apart(estimator, state)
         self._shared = self._place((estimator, self._theta), SHARED)
 
         def share(first: int) -> Share:
@@ -111,7 +111,7 @@ class Runner:
     def fetch(self) -> ChainState:
         """Every chain, on every host."""
         state = self._gathered([share.state for share in self._shares], self._chains)
-        if self._is_fixed:
+        if self.estimator.is_fixed:
             return state._replace(theta=arrays.repeat(self._theta, self._chains))
         return state
 
@@ -124,17 +124,11 @@ class Runner:
         if self._chains <= grouping.GROUPS:
             return self._gathered([moments for _, moments in parts], self._chains)
         chains = self._place(np.array(self._chains, np.uint32), SHARED)
-        program = Compiled(_in_groups, (), chains, parts[0], mesh=self._mesh, hot=False)
+        program = Compiled(_in_groups, (), chains, parts[0], mesh=self._mesh, use="once")
         return grouping.joined(self._gathered([program(chains, part) for part in parts], None))
 
     def _firsts(self) -> range:
         return range(0, self._chains, self._rows)
-
-    def _apart(self, state: ChainState) -> tuple[Tree, ChainState]:
-        """A theta that cannot move is held once. A task's is large."""
-        if self._is_fixed:
-            return arrays.take(state.theta, 0), state._replace(theta=None)
-        return None, state
 
     def _for_each_share(self, function: Callable[[Share], Any]) -> list[Any]:
         if len(self._shares) == 1:
@@ -174,11 +168,7 @@ def _advance(tiling: Tiling, shared: tuple[Estimator, Tree, Span], share: Share)
     estimator, theta, span = shared
 
     def advance_block(block: Share) -> Share:
-        state = block.state
-        if theta is not None:
-            state = state._replace(theta=arrays.repeat(theta, tiling.width))
-        moved = scan.advance_block(estimator, tiling, span, block.chain, state)
-        moved = moved if theta is None else moved._replace(theta=None)
+        moved = scan.advance_block(estimator, tiling, span, theta, block.chain, block.state)
         faulty = jnp.isnan(moved.moments.totals).any((1, 2)) & (block.chain < span.chains)
 
         def kept(old: Array, new: Array) -> Array:

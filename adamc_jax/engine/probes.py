@@ -79,7 +79,7 @@ def _tried(integrand: Integrand, points: Tree) -> Probes:
 
 def _once(function: Any, static: tuple[Any, ...], *inputs: Any) -> Any:
     placed = jax.device_put(inputs, platform.device())
-    return jax.device_get(Compiled(function, static, inputs, hot=False)(placed))
+    return jax.device_get(Compiled(function, static, inputs, use="once")(placed))
 
 
 def _draw(count: int, inputs: tuple[Estimator, Tree, Any]) -> Tree:

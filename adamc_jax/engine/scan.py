@@ -74,10 +74,17 @@ def by_blocks(advance: Callable[[Tree], Tree], rows: Tree, width: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(length, *leaf.shape[2:]), blocks)
 
 
+def apart(estimator: Estimator, state: ChainState) -> tuple[Tree, ChainState]:
+    """The theta that all the chains share, if they do, and what is each chain's own."""
+    if estimator.is_fixed:
+        return arrays.take(state.theta, 0), state._replace(theta=None)
+    return None, state
+
+
 def advance_block(
-    estimator: Estimator, tiling: Tiling, span: Span, chain: Array, state: ChainState
+    estimator: Estimator, tiling: Tiling, span: Span, fixed: Tree, chain: Array, state: ChainState
 ) -> ChainState:
-    """Advance the chains numbered `chain`, which are on the leading axis."""
+    """Advance the chains numbered `chain`, which are on the leading axis. See `apart`."""
     key, stretch = chain_keys(span, chain), np.uint32(tiling.stretch)
     offsets, lead = np.arange(tiling.stretch, dtype=np.uint32), span.start % stretch
 
@@ -88,7 +95,7 @@ def advance_block(
         steps = span.start - lead + passed + offsets
         n = span.epoch.astype(arrays.real()) * 2.0**32 + steps.astype(arrays.real()) + 1
         draws = estimator.noise.draw(estimator.family.needs, key, steps, estimator.batch)
-        state, samples = _run_groups(estimator, tiling, state, draws, n, low, high)
+        state, samples = _run_groups(estimator, tiling, fixed, state, draws, n, low, high)
         live: Any = (low <= offsets) & (offsets < high)
         if tiling.overruns:
             kept = live.repeat(estimator.batch).reshape(tiling.stretch // tiling.group, 1, -1, 1)
@@ -108,6 +115,7 @@ def advance_block(
 def _run_groups(
     estimator: Estimator,
     tiling: Tiling,
+    fixed: Tree,
     state: ChainState,
     draws: Draws,
     n: Array,
@@ -123,6 +131,8 @@ def _run_groups(
 
     def one_step(theta: Any, memory: Any, draws: Draws, n: Array) -> Any:
         def one_chain(theta: Any, memory: Any, fit: Any, draws: Draws) -> Any:
+            if estimator.is_fixed:
+                return None, *step(estimator, fixed, memory, fit, draws, n)[1:3]
             return step(estimator, theta, memory, fit, draws, n)[:3]
 
         return vectorize(one_chain, theta, memory, state.regression, draws)

@@ -10,7 +10,7 @@ from .. import arrays
 from ..arrays import Tree
 from ..backend.fusion import stored
 from ..families.base import Family
-from ..methods.base import Batch, Method
+from ..methods.base import Batch, Fixed, Method
 from ..noise import Draws, Noise
 from ..results import moments
 from ..results.moments import ChainState
@@ -36,6 +36,11 @@ class Estimator:
     controls: ControlVariates | None
     batch: int = dataclasses.field(metadata={"static": True})
     covariance: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_fixed(self) -> bool:
+        """Then all the chains have one theta, which is held once. A task's is large."""
+        return type(self.method) is Fixed
 
     @property
     def has_callbacks(self) -> bool:

@@ -77,10 +77,11 @@ def _advance(job: Job, position: Position, count: Any, differentiable: bool = Tr
         np.zeros((), whole),
         *(jnp.asarray(x, whole) for x in (position.step, count, stage.chains)),
     )
-    integrand = job.estimator(position).integrand
-    rest = lax.stop_gradient(dataclasses.replace(stage.estimator, integrand=None))  # type: ignore[arg-type]
+    estimator = job.estimator(position)
+    integrand = estimator.integrand
+    rest = lax.stop_gradient(dataclasses.replace(estimator, integrand=None))  # type: ignore[arg-type]
     tiling = stage.tiling(job.theta0, spread=1)
-    if not arrays.is_traced((position.step, count)):
+    if not (is_open := arrays.is_traced((position.step, count))):
         tiling = tiling.knowing(int(position.step), int(count))
     state = _estimate(
         tiling,
@@ -89,7 +90,7 @@ def _advance(job: Job, position: Position, count: Any, differentiable: bool = Tr
         span,
         position.state,
     )
-    return job.moved(position, state, jnp.asarray(count, np.int32))
+    return job.moved(position, state, jnp.asarray(count, np.int32) if is_open else count)
 
 
 def _run(
@@ -97,14 +98,18 @@ def _run(
 ) -> ChainState:
     chains = len(state.moments.exponent)
     chain = np.arange(-(-chains // tiling.width) * tiling.width, dtype=np.uint32)
-    padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[np.minimum(chain, chains - 1)], state)
     estimator = dataclasses.replace(rest, integrand=integrand)
+    fixed, own = scan.apart(estimator, state)
+    padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[np.minimum(chain, chains - 1)], own)
 
     def advance_block(block: Any) -> Any:
-        return block[0], scan.advance_block(estimator, tiling, span, *block)
+        return block[0], scan.advance_block(estimator, tiling, span, fixed, *block)
 
-    _, moved = scan.by_blocks(advance_block, (jnp.asarray(chain), padded), tiling.width)
-    return arrays.take(moved, slice(chains))
+    _, moved = scan.by_blocks(
+        advance_block, (lax.iota(np.uint32, len(chain)), padded), tiling.width
+    )
+    moved = arrays.take(moved, slice(chains))
+    return moved._replace(theta=state.theta) if estimator.is_fixed else moved
 
 
 _estimate = jax.custom_jvp(_run, nondiff_argnums=(0,))

@@ -91,6 +91,10 @@ class Family(Part):
         """This family, with any user's functions traced for parameters shaped like `theta`."""
         return self
 
+    def specialised(self, theta: Tree) -> Self:
+        """This family for one concrete theta, with no loop or branch that depends on it."""
+        return self
+
     def as_theta(self, value: Tree) -> Tree:
         """`value` as arrays in working precision, checked against the default's shapes."""
         template = self.default_theta()

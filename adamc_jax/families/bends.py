@@ -5,6 +5,7 @@ and a rounded |t - knot| for each knot, so it goes on in a straight line beyond 
 was fitted to. A bend can be undone in closed form, and so can any sequence of them.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -45,24 +46,34 @@ def _at(bends: Bends, index: Array, x: Array) -> tuple[Array, Array, Array]:
     return links[0], shift, log_scale
 
 
-def apply(bends: Bends, k: Array, x: Array) -> Array:
-    """The columns x through component k's bends."""
+def apply(bends: Bends, k: Array, x: Array, most: int | None = None) -> Array:
+    """The columns x through component k's bends. `most` makes the loop's length a constant."""
+    first, end = arrays.row(bends.ends, k), arrays.row(bends.ends, k + 1)
 
-    def one(index: Array, x: Array) -> Array:
-        child, shift, log_scale = _at(bends, index, x)
+    def one(turn: Array, x: Array) -> Array:
+        child, shift, log_scale = _at(bends, first + turn, x)
         return arrays.with_row(x, child, shift + jnp.exp(log_scale) * arrays.row(x, child))
 
-    return lax.fori_loop(arrays.row(bends.ends, k), arrays.row(bends.ends, k + 1), one, x)
+    return _repeat(one, x, end - first, most)
 
 
-def undo(bends: Bends, k: Array, x: Array) -> tuple[Array, Array]:
+def undo(bends: Bends, k: Array, x: Array, most: int | None = None) -> tuple[Array, Array]:
     """The columns before component k's bends, and the log of the volume by which they stretch."""
     first, end = arrays.row(bends.ends, k), arrays.row(bends.ends, k + 1)
 
     def one(turn: Array, carry: Any) -> Any:
         x, stretch = carry
-        child, shift, log_scale = _at(bends, first + end - 1 - turn, x)
+        child, shift, log_scale = _at(bends, end - 1 - turn, x)
         straight = (arrays.row(x, child) - shift) * jnp.exp(-log_scale)
         return arrays.with_row(x, child, straight), stretch + log_scale
 
-    return lax.fori_loop(first, end, one, (x, jnp.zeros_like(x[0])))
+    return _repeat(one, (x, jnp.zeros_like(x[0])), end - first, most)
+
+
+def _repeat(one: Callable[[Array, Any], Any], start: Any, count: Array, most: int | None) -> Any:
+    def masked(turn: Array, carry: Any) -> Any:
+        return arrays.select(turn < count, one(turn, carry), carry)
+
+    if most is None:
+        return lax.fori_loop(np.int32(0), count, one, start)
+    return lax.fori_loop(np.int32(0), np.int32(most), masked, start)

@@ -14,6 +14,7 @@ from jax.scipy.special import ndtri
 
 from .. import arrays
 from ..arrays import matmul
+from ..backend.fusion import branch
 
 BLOCK = 64
 """Components in one product. A stepped mixture has at most one block."""
@@ -80,7 +81,7 @@ def place(table: Products, row: Array, uniform: Array, normal: Array) -> Array:
 
     if (stairs := table.stairs) is None:
         return tilted()
-    return lax.cond(stairs.edges > 0, lambda: _stepped(stairs, row, uniform), tilted)
+    return branch(stairs.edges > 0, lambda: _stepped(stairs, row, uniform), tilted)
 
 
 def _rows(table: Array, row: Array) -> Array:
@@ -117,7 +118,7 @@ def log_ratio(table: Products, z: Array) -> Array:
             for part in (table.log_constants, table.linear, table.quadratic)
         )
         logs = logs[:, None] + matmul(linear, rounded)
-        logs = lax.cond(table.scaled, lambda: logs + matmul(quadratic, rounded**2), lambda: logs)
+        logs = branch(table.scaled, lambda: logs + matmul(quadratic, rounded**2), lambda: logs)
         if (stairs := table.stairs) is not None:
 
             def add_jump(edge: Array, logs: Array) -> Array:

@@ -8,7 +8,7 @@ place of these components. A defensive one, N(0, spread² I), bounds the weights
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax import Array, lax
 from .. import arrays
 from ..arrays import Tree, matmul
 from ..backend import sums
-from ..backend.fusion import once
+from ..backend.fusion import branch, once
 from ..noise import Draws, Needs
 from ..noise.sobol import normal_quantile
 from . import bends, products, warps
@@ -90,8 +90,23 @@ def as_named(value: Tree) -> Theta:
     )
 
 
+class Usage(NamedTuple):
+    """The lengths of the loops, and the branches that are taken."""
+
+    components: int
+    axes: int
+    bends: int
+    """The most in one component."""
+    products: int
+    scaled: bool
+    edges: int
+
+
 class WarpedMixture(Family):
     """The sizes are the room that theta has. Loops cover only the part of it that is in use."""
+
+    usage: Usage | None = None
+    """If it is given, the program serves only a theta that uses this much."""
 
     def __init__(
         self,
@@ -163,6 +178,40 @@ class WarpedMixture(Family):
             raise ValueError("theta must be a result's, from a one-call task with as many inputs.")
         return theta
 
+    def specialised(self, theta: Theta) -> Self:
+        table = theta.products
+        usage = Usage(
+            components=int(theta.count),
+            axes=int(np.flatnonzero(theta.warped.any(0)).max(initial=-1)) + 1,
+            bends=int(np.diff(theta.bends.ends).max(initial=0)) if theta.bends else 0,
+            products=int(table.count) if table else 0,
+            scaled=bool(table and table.scaled),
+            edges=int(table.stairs.edges) if table and table.stairs else 0,
+        )
+        return self._with(usage=usage)
+
+    def _known(self, theta: Theta) -> Theta:
+        """In JAX's arrays, but for the counts that are constants of the program."""
+        theta, usage = jax.tree.map(jnp.asarray, theta), self.usage
+        if usage is None:
+            return theta
+        if table := theta.products:
+            stairs = table.stairs and table.stairs._replace(edges=np.int32(usage.edges))
+            table = table._replace(
+                count=np.int32(usage.products), scaled=usage.scaled, stairs=stairs
+            )
+        return theta._replace(count=np.int32(usage.components), products=table)
+
+    def _axes_in_use(self, warped: Array) -> Any:
+        """Loops over the axes stop after the last warped one."""
+        if self.usage:
+            return np.int32(self.usage.axes)
+        return jnp.max(jnp.where(warped, np.arange(1, len(warped) + 1, dtype=np.int32), 0))
+
+    @property
+    def _most_bends(self) -> int | None:
+        return self.usage.bends if self.usage else None
+
     def is_valid(self, theta: Theta) -> Array:
         return jnp.isfinite(theta.log_determinant).all()
 
@@ -177,7 +226,7 @@ class WarpedMixture(Family):
         return self.propose(theta, Draws(uniform=draws.uniform[:, None]))[0][:, 0]
 
     def log_prob(self, theta: Theta, x: Array) -> Array:
-        theta = jax.tree.map(jnp.asarray, theta)
+        theta = self._known(theta)
         z = x[:, None]
         adapted = _either(
             theta,
@@ -187,7 +236,7 @@ class WarpedMixture(Family):
         return jnp.logaddexp(adapted, _defensive_log_density(theta, z))[0]
 
     def propose(self, theta: Theta, draws: Draws) -> tuple[Array, Array]:
-        theta = jax.tree.map(jnp.asarray, theta)
+        theta = self._known(theta)
         # The first Sobol coordinate is the best, and picks the component if there is a choice.
         alone = theta.count + (theta.products.count if theta.products else 0) == 1
         picker = jnp.where(alone, draws.uniform[-1], draws.uniform[0])
@@ -220,12 +269,13 @@ class WarpedMixture(Family):
                 y, axis, jnp.where(warped, warps.quantile(theta.warps, table, own), plain)
             )
 
-        y = lax.fori_loop(0, _axes_in_use(theta.warped.any(0)), warp_axis, normal[: self.lead])
+        y = lax.fori_loop(0, self._axes_in_use(theta.warped.any(0)), warp_axis, normal[: self.lead])
 
         def place(k: Array, lead: Array) -> Array:
             mean, frame = arrays.row((theta.mean, theta.frame), k)
             placed = mean[:, None] + sums.times_columns(frame, y)
-            placed = placed if theta.bends is None else bends.apply(theta.bends, k, placed)
+            if theta.bends is not None:
+                placed = bends.apply(theta.bends, k, placed, self._most_bends)
             return jnp.where((row == k)[None], placed, lead)
 
         points = lax.fori_loop(0, theta.count, place, y)
@@ -243,10 +293,32 @@ class WarpedMixture(Family):
         """At rotated columns."""
 
         def add(k: Array, total: Array) -> Array:
-            return jnp.logaddexp(total, _component_log_density(theta, k, points[: self.lead]))
+            return jnp.logaddexp(total, self._component_log_density(theta, k, points[: self.lead]))
 
         nothing = jnp.full(points.shape[1], -jnp.inf, points.dtype)
         return lax.fori_loop(0, theta.count, add, nothing) + self._rest_log_density(theta, points)
+
+    def _component_log_density(self, theta: Theta, k: Array, lead: Array) -> Array:
+        """log (share * density) of component k at each column of `lead`."""
+        stretch: Any = 0.0
+        if theta.bends is not None:
+            lead, stretch = bends.undo(theta.bends, k, lead, self._most_bends)
+        mean, inverse = arrays.row((theta.mean, theta.inverse_frame), k)
+        y = sums.times_columns(inverse, lead - mean[:, None])
+        log_shares = jnp.log(theta.shares) - theta.log_determinant
+        warped, log_share = arrays.row((theta.warped, log_shares), k)
+
+        def warp_axis(axis: Array, total: Array) -> Array:
+            logs = (
+                warps.log_density(theta.warps, k * len(y) + axis, arrays.row(y, axis))
+                + LOG_TWO_PI / 2
+            )
+            return total + jnp.where(arrays.row(warped, axis), logs, 0)
+
+        plain = _normal_log_density(jnp.where(warped[:, None], 0, y)) + log_share - stretch
+        logs = lax.fori_loop(0, self._axes_in_use(warped), warp_axis, plain)
+        # Undoing a bend far from its component can overflow.
+        return jnp.where(logs > -jnp.inf, logs, -jnp.inf)
 
     def _rest_log_density(self, theta: Theta, points: Array) -> Any:
         if self.lead == self.dim:
@@ -258,7 +330,7 @@ class WarpedMixture(Family):
 def _either(theta: Theta, of_products: Callable[[Products], Any], warped: Callable[[], Any]) -> Any:
     if (table := theta.products) is None:
         return warped()
-    return lax.cond(table.count > 0, lambda: of_products(table), warped)
+    return branch(table.count > 0, lambda: of_products(table), warped)
 
 
 def _draw_product(
@@ -295,28 +367,3 @@ def effective_log_density(
 def _normal_log_density(points: Array) -> Array:
     """Of standard normal columns."""
     return -0.5 * (sums.total(points * points) + len(points) * LOG_TWO_PI)
-
-
-def _component_log_density(theta: Theta, k: Array, lead: Array) -> Array:
-    """log (share * density) of component k at each column of `lead`."""
-    lead, stretch = (lead, 0.0) if theta.bends is None else bends.undo(theta.bends, k, lead)
-    mean, inverse = arrays.row((theta.mean, theta.inverse_frame), k)
-    y = sums.times_columns(inverse, lead - mean[:, None])
-    log_shares = jnp.log(theta.shares) - theta.log_determinant
-    warped, log_share = arrays.row((theta.warped, log_shares), k)
-
-    def warp_axis(axis: Array, total: Array) -> Array:
-        logs = (
-            warps.log_density(theta.warps, k * len(y) + axis, arrays.row(y, axis)) + LOG_TWO_PI / 2
-        )
-        return total + jnp.where(arrays.row(warped, axis), logs, 0)
-
-    plain = _normal_log_density(jnp.where(warped[:, None], 0, y)) + log_share - stretch
-    logs = lax.fori_loop(0, _axes_in_use(warped), warp_axis, plain)
-    # Undoing a bend far from its component can overflow.
-    return jnp.where(logs > -jnp.inf, logs, -jnp.inf)
-
-
-def _axes_in_use(warped: Array) -> Array:
-    """Loops over the axes stop after the last warped one."""
-    return jnp.max(jnp.where(warped, np.arange(1, len(warped) + 1, dtype=np.int32), 0))

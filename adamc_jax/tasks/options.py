@@ -99,7 +99,7 @@ def read_start(family: Any, theta0: Any, constraint: Tree) -> tuple[Family, Tree
         if arrays.is_staged(parts):
             nearest, valid = _check_start(default, parts)
         else:
-            nearest, valid = Compiled(_check_start, (default,), parts, hot=False)(parts)
+            nearest, valid = Compiled(_check_start, (default,), parts, use="once")(parts)
         shapes_kept = jax.tree.map(np.shape, nearest) == jax.tree.map(np.shape, theta)
     except (TypeError, ValueError) as error:
         raise ValueError(f"constraint does not fit theta: {error}") from error
