@@ -42,6 +42,16 @@ def test_a_projection_is_the_nearest_point_of_its_set(constraint, shape, contain
     assert np.sum((x - nearest) * (other - nearest)) < 1e-7
 
 
+@pytest.mark.parametrize(
+    "values", [(0, 2, 9), (3, 9, 9), (0.5, 0.5, 0.5), (1 - 1e-9, 1, 1 + 1e-9), (-1e6, 2, 2 + 1e-7)]
+)
+def test_the_closed_form_for_three_by_three_holds_where_eigenvalues_meet(values, either_precision):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    nearest = fast_project(Spectral(1, 5), turn * values @ turn.T)
+    allowed = 30 * np.finfo(nearest.dtype).eps * np.abs(values).max()
+    np.testing.assert_allclose(nearest, turn * np.clip(values, 1, 5) @ turn.T, 0, allowed)
+
+
 def test_a_pytree_of_constraints_projects_each_part():
     theta = {"free": np.array([9.0]), "pair": (np.array([3.0]), np.array([4.0]))}
     nearest = project({"free": None, "pair": Ball(1)}, theta)
