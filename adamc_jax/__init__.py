@@ -9,7 +9,9 @@ from .errors import NonFiniteError, ReliabilityWarning, StorageError
 from .families.check import check_family
 from .families.exponential_family import ExponentialFamily
 from .inputs.blackbox import blackbox
-from .inputs.distributions import GaussianCopula
+from .inputs.numpyro_model import from_numpyro
+from .inputs.sources.copulas import GaussianCopula, StudentCopula
+from .inputs.sources.data import Empirical
 from .inputs.standard_normal import StandardNormal
 from .results.merging import merge
 from .results.result import Result, load
@@ -22,6 +24,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ControlVariates",
+    "Empirical",
     "ExponentialFamily",
     "GaussianCopula",
     "NonFiniteError",
@@ -29,6 +32,7 @@ __all__ = [
     "Result",
     "StandardNormal",
     "StorageError",
+    "StudentCopula",
     "Study",
     "blackbox",
     "check_family",
@@ -36,6 +40,7 @@ __all__ = [
     "evidence",
     "expectation",
     "families",
+    "from_numpyro",
     "init",
     "integrate",
     "load",

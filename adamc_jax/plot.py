@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from . import arrays, checks
 from .backend.lanes import vectorize
 from .inputs.spaces import StandardSpace
+from .results.display import input_name
 from .results.records import Trace
 from .results.result import Result
 from .study import Study
@@ -119,7 +121,12 @@ def proposal(
     theta = result._chain_theta(chain) if theta is None else family.as_theta(theta)
     standard = isinstance(integrand.space, StandardSpace)
     shape = getattr(family.point_shape(theta), "shape", None)
-    if shape != (2,) or (standard and integrand.space.inputs != 2):
+    names = ["x[0]", "x[1]"]
+    point = integrand.space.point_shape() if standard else family.point_shape(theta)
+    if isinstance(point, dict) and standard:
+        point = {name: point[name] for name in integrand.space.random_names}
+        names = [input_name(point, entry) for entry in range(2)]
+    if shape != (2,) or arrays.size(point) != 2:
         raise ValueError("plot.proposal needs points with exactly two entries, both random.")
 
     keys = jax.random.split(jax.random.key(0), 20_000)
@@ -132,7 +139,9 @@ def proposal(
     def look(x: Any) -> Any:
         seen = integrand.at(x)
         logs = seen.log_value[0] + (0 if standard else seen.log_density)
-        return integrand.space.point(x), seen.value[0], logs, family.log_prob(theta, x)
+        own = integrand.space.point(x)
+        own = jnp.hstack([own[name].ravel() for name in point]) if isinstance(own, dict) else own
+        return own, seen.value[0], logs, family.log_prob(theta, x)
 
     points, value, logs, log_q = jax.device_get(
         jax.jit(lambda x: vectorize(look, x))(grid.reshape(2, -1))
@@ -152,7 +161,7 @@ def proposal(
         )
         ax.plot([], [], color="navy", linestyle=style, linewidth=0.9, label=label)
     ax.legend(fontsize="small", loc="best", framealpha=0.9)
-    ax.set(xlabel="x[0]", ylabel="x[1]")
+    ax.set(xlabel=names[0], ylabel=names[1])
     if limits is not None:
         ax.set(xlim=limits[0], ylim=limits[1])
     return ax

@@ -1,6 +1,6 @@
 """How far the one-call tasks' error bars can be trusted, at the full budget and at a tolerance.
 
-python -m benchmarks.coverage [integrals reliability models fresh] [--keys 100] [--stopped 20]
+python -m benchmarks.coverage [integrals reliability models fresh] [--keys 100] [--stopped 10]
 """
 
 import argparse
@@ -31,9 +31,11 @@ def shares(rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["integrals", "reliability", "models"])
+    parser.add_argument(
+        "suites", nargs="*", default=["integrals", "reliability", "models", "fresh"]
+    )
     parser.add_argument("--keys", type=int, default=100)
-    parser.add_argument("--stopped", type=int, default=20, help="the keys that stop at a tolerance")
+    parser.add_argument("--stopped", type=int, default=10, help="the keys that stop at a tolerance")
     flags = parser.parse_args()
     set_up()
     header("Problem", *COLUMNS, "RMS error")

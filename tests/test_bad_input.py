@@ -74,7 +74,7 @@ MISTAKES = [
     (lambda: task(family="product", method=NaturalGradient()), "own method"),
     (lambda: task(adapt=0, components=3), "needs adaptation"),
     (lambda: task(chains=10**6), "Raise budget"),
-    (lambda: am.integrate(call, [(1, 0)], key=0), "bounds"),
+    (lambda: am.integrate(call, [(np.nan, 0)], key=0), "bounds"),
     (lambda: am.integrate(call, [(0, 1, 2)], key=0), "bounds"),
     (lambda: am.integrate(call, [], key=0), "bounds"),
     (lambda: am.probability(lambda x: x[0] > 3, NORMAL, key=0), "not a boolean"),

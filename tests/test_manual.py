@@ -59,6 +59,7 @@ def test_a_notebook_runs_and_is_stored_with_its_pictures(path, tmp_path, monkeyp
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, as_version=4)
+    assert "site-packages" not in path.read_text(), "a stored warning shows a local path"
     stored = nbformat.writes(notebook).count('"image/png"')
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
     assert nbformat.writes(notebook).count('"image/png"') == stored > 0

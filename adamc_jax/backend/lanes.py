@@ -3,7 +3,8 @@
 `jax.vmap` moves that axis to the front whenever two shapes differ. A loop over a 2-vector then
 runs innermost, and no SIMD lane is filled. Here a function is traced once and replayed with the
 lanes last. Tiny products and sums become plain arithmetic on the way, so that they fuse.
-Any operation without a rule goes to `jax.vmap`.
+Any operation without a rule goes to `jax.vmap`. So does the whole function if it has another
+library's operations or mutable arrays, whose rules may count on what else is mapped.
 """
 
 import functools
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params, primitives
 
 from . import jaxprs, sums
 
@@ -30,6 +32,13 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+_PRINTING = frozenset({"debug_callback", "debug_print"})
+_ORDINARY = {"pure_callback", *_PRINTING} | {
+    primitive.name
+    for module in (lax, lax.linalg, primitives)
+    for primitive in vars(module).values()
+    if isinstance(primitive, Primitive)
+} - {"new_ref", "get", "swap", "addupdate"}
 
 
 class _Mapped(NamedTuple):
@@ -47,8 +56,20 @@ def vectorize(function: Callable[..., Any], *args: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], single)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), args)
     program, returned = jax.make_jaxpr(function, return_shape=True)(*shapes)
-    outputs = _replay(program, [_Mapped(leaf) for leaf in leaves], width)
-    return jax.tree.unflatten(jax.tree.structure(returned), [_spread(x, width) for x in outputs])
+    if _is_ordinary(jaxprs.open_up(program)[0]):
+        outputs = [_spread(x, width) for x in _replay(program, [*map(_Mapped, leaves)], width)]
+    else:
+        outputs = jax.vmap(jaxpr_as_fun(program), -1, -1)(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(returned), outputs)
+
+
+def _is_ordinary(jaxpr: Any) -> bool:
+    """Whether it has only JAX's own pure operations."""
+    return all(
+        equation.primitive.name in _ORDINARY
+        and all(map(_is_ordinary, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _replay(program: Any, inputs: Sequence[Any], width: int) -> list[Any]:
@@ -57,6 +78,8 @@ def _replay(program: Any, inputs: Sequence[Any], width: int) -> list[Any]:
             return jaxprs.bind(equation, *operands)
         if equation.primitive.name == "jit":
             return _replay(equation.params["jaxpr"], operands, width)
+        if equation.primitive.name in _PRINTING:
+            return _print_each(equation, operands, width)
         result = _with_lanes_last(equation, operands, width)
         if result is not None:
             return [_Mapped(result)]
@@ -70,6 +93,12 @@ def _replay(program: Any, inputs: Sequence[Any], width: int) -> list[Any]:
 
     jaxpr, constants = jaxprs.open_up(program)
     return jaxprs.interpret(jaxpr, [*constants, *inputs], apply)
+
+
+def _print_each(equation: Any, operands: list[Any], width: int) -> list[Any]:
+    """In a loop. `jax.vmap` would compile one copy for each lane."""
+    lanes = [jnp.moveaxis(_spread(operand, width), -1, 0) for operand in operands]
+    return lax.map(lambda own: jaxprs.bind(equation, *own), lanes)
 
 
 def _spread(value: Any, width: int, shape: Sequence[int] | None = None) -> Array:

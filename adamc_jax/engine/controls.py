@@ -87,7 +87,7 @@ class ControlVariates(Part):
             if self.function is not None:
                 space = integrand.space
                 ratio = jnp.exp(space.log_density(x) - log_q)
-                values = self.function(space.point(x)).astype(ratio.dtype) * ratio
+                values = space.signed(x, self.function(space.point(x)).astype(ratio.dtype) * ratio)
                 known = self.means * jnp.exp(space.log_probability(x) - log_q)
                 parts.append(jnp.where(ratio > 0, values, 0) - known)
             if self.score:
@@ -98,7 +98,7 @@ class ControlVariates(Part):
 
     def centred(self, space: Space, x: Tree) -> Array:
         """The function less its means, at one point of the nominal distribution."""
-        values = self.function(space.point(x)).astype(self.means.dtype)
+        values = space.signed(x, self.function(space.point(x)).astype(self.means.dtype))
         return values * jnp.exp(space.log_volume(x)) - self.means
 
     def subtract(self, weights: Weights, terms: Array, fit: Regression, count: int) -> Weights:

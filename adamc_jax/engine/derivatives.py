@@ -1,5 +1,6 @@
 """Derivatives of an integrand in its parameters, and the cases in which they would be wrong."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -54,8 +55,15 @@ class Differentiated(Integrand):
             logs = seen.log_value + seen.log_density
             return seen.value * _one_with_slope(logs), seen
 
-        jacobian = jax.jacfwd if parameters.size <= 4 * self.base.outputs else jax.jacrev
-        slopes, seen = jacobian(rescaled, has_aux=True)(parameters)
+        modes = jax.jacfwd, jax.jacrev
+        quicker, other = modes if parameters.size <= 4 * self.base.outputs else modes[::-1]
+        jacobian = quicker(rescaled, has_aux=True)
+        try:
+            jax.eval_shape(jacobian, parameters)
+        except (TypeError, ValueError, NotImplementedError):
+            # A `custom_vjp` has only a reverse mode, and a `while_loop` only a forward one.
+            jacobian = other(rescaled, has_aux=True)
+        slopes, seen = jacobian(parameters)
         return seen._replace(
             value=jnp.concatenate([seen.value, slopes.astype(seen.value.dtype).ravel()]),
             log_value=jnp.concatenate([seen.log_value, seen.log_value.repeat(parameters.size)]),
@@ -90,6 +98,10 @@ def check_differentiable(integrand: Integrand, varied: tuple[int, ...]) -> None:
         "The function": marked.function,
         "log_density": getattr(marked.space, "density", None),
     }
+    if finish := getattr(marked.space, "finish", None):
+        drawn = _outputs_reached(finish)[: len(jax.tree.leaves(finish.returned.point))]
+        if any(reach.by_jump and not reach.smoothly for reach in drawn):
+            raise TypeError("A discrete site depends on the parameter, and jumps. Sum it out.")
     for name, function in functions.items():
         for reach in _outputs_reached(function) if function else ():
             if reach.by_jump and not reach.smoothly:
@@ -114,7 +126,7 @@ def _outputs_reached(marked: Traced) -> list[_Reach]:
 def _follow(jaxpr: Any, inputs: list[_Reach]) -> list[_Reach]:
     def apply(equation: Any, operands: list[_Reach]) -> list[_Reach]:
         name, params = equation.primitive.name, equation.params
-        if name == "jit":
+        if name == "jit" and not _is_solver(params["jaxpr"]):
             return _follow_inner(params["jaxpr"], operands)
         smoothly = any(operand.smoothly for operand in operands)
         by_jump = any(operand.by_jump for operand in operands)
@@ -129,12 +141,18 @@ def _follow(jaxpr: Any, inputs: list[_Reach]) -> list[_Reach]:
         for var in equation.outvars:
             dtype = getattr(var.aval, "dtype", bool)
             continuous = name not in _JUMPS and jnp.issubdtype(dtype, jnp.inexact)
-            reached.append(
-                _Reach(smoothly and continuous, by_jump or (smoothly and not continuous))
-            )
+            jumps = smoothly and not continuous and name != "jit"
+            reached.append(_Reach(smoothly and continuous, by_jump or jumps))
         return reached
 
     return jaxprs.interpret(jaxpr, inputs, apply, lambda _: _Reach())
+
+
+def _is_solver(program: Any) -> bool:
+    """Equinox's solvers and checks compare values to choose a step, or to raise an error."""
+    jaxpr = jaxprs.open_up(program)[0]
+    folders = Path(jaxpr.debug_info.func_filename or "").parts
+    return not {"equinox", "diffrax", "optimistix", "lineax"}.isdisjoint(folders)
 
 
 def _follow_inner(program: Any, operands: list[_Reach]) -> list[_Reach]:

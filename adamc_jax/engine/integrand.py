@@ -70,7 +70,7 @@ class Integrand(Part):
 
     @property
     def calls_host(self) -> bool:
-        return bool(self.function.program.callbacks)
+        return self.function.program.calls_simulator
 
     def returned(self, x: Tree) -> Array:
         return self.layout.flatten(self.function(self.space.point(x)))
@@ -84,7 +84,7 @@ class Integrand(Part):
         elif self.kind == "event":
             counts = (returned <= 0) != self.complement
             value = jnp.where(jnp.isnan(returned), jnp.nan, counts.astype(returned.dtype))
-        return Evaluation(value, log_value, self.space.log_density(x))
+        return Evaluation(self.space.signed(x, value), log_value, self.space.log_density(x))
 
     def weigh(self, x: Tree, log_q: Array, remote: Any = False) -> tuple[Weights, Evaluation]:
         """w = phi f / f_theta for a batch. Anything that is not finite becomes a NaN value,

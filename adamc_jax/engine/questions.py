@@ -96,7 +96,8 @@ def answer(gradients: bool, at_once: int, inputs: tuple[Estimator, Array, Array]
     def one(z: Array) -> Answer:
         slope, seen = jax.grad(score, has_aux=True)(z) if gradients else (z[:0], score(z)[1])
         terms = controls.centred(space, z) if controls else z[:0]
-        return Answer(seen[0], seen[1], terms, slope)
+        returned = space.signed(z, seen[0]) if integrand.kind == "value" else seen[0]
+        return Answer(returned, seen[1], terms, slope)
 
     if at_once == (width := points.shape[1]):
         return vectorize(one, points)

@@ -12,19 +12,8 @@ from ..backend.lanes import vectorize
 from ..backend.settings import with_usual_settings
 from ..inputs.blackbox import raise_pending
 from ..noise import Draws, Independent, root_key
+from ..results.samples import WeightedSamples
 from .step import Estimator
-
-
-class WeightedSamples(NamedTuple):
-    """Points on the leading axis. The mean of `weight` is an unbiased estimate of the integral."""
-
-    x: Tree
-    weight: Tree
-    """phi(x) f(x) / f_theta(x), shaped like the function's output."""
-    log_weight: Tree
-    """log |weight|, which does not underflow."""
-    log_ratio: Any
-    """log f(x) / f_theta(x), for reweighting other functions."""
 
 
 def single_batch(estimator: Estimator, key: Any, count: int) -> Draws:

@@ -1,6 +1,7 @@
 """Answering a search's questions: from the host loop, or from inside the caller's own program."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any
@@ -56,7 +57,9 @@ class Answerer:
         self._estimator = jax.device_put(_function_only(estimator), platform.device())
         self._has_callbacks = self._estimator.has_callbacks
         inputs = self._estimator, *_blank_question(searcher, estimator)
-        self._program = Compiled(answer, _manner(searcher, estimator), inputs)
+        manner = _manner(searcher, estimator)
+        self._answer = functools.partial(answer, *manner)
+        self._program = Compiled(answer, manner, inputs)
         if (columns := searcher.landmarks) is not None:
             self._mapping = Compiled(_in_own_units, (), (estimator.integrand.space, columns))
 
@@ -67,14 +70,27 @@ class Answerer:
         """Answer the open question, or for a black box just one call's worth of it."""
         integrand, log_units = self._estimator.integrand, arrays.as_real(session.question.log_units)
         calls = itertools.islice(session.unanswered(), 1 if integrand.calls_host else None)
-        parts = [self._program((self._estimator, arrays.as_real(z), log_units)) for z in calls]
-        answers = [Answer(*map(np.asarray, part)) for part in parts]
+        points, failure = [arrays.as_real(z) for z in calls], None
+        try:
+            parts = [self._program((self._estimator, z, log_units)) for z in points]
+            answers = [Answer(*map(np.asarray, part)) for part in parts]
+        except jax.errors.JaxRuntimeError as error:
+            if integrand.calls_host or not self._has_callbacks:
+                raise
+            # A solver may give up far out, where the search only looks. It says if it needed these.
+            shapes = jax.eval_shape(self._answer, (self._estimator, points[0], log_units))
+            failure, answers = (
+                error,
+                [Answer(*(np.full(x.shape, np.nan) for x in shapes))] * len(points),
+            )
         if self._has_callbacks:
             raise_pending(self._estimator)
         try:
             for part in answers:
                 session.tell(part)
         except NotFinite as fault:
+            if failure:
+                raise failure from None
             point = integrand.space.point(jnp.asarray(fault.args[0], arrays.real()))
             raise non_finite_error(jax.device_get(point)) from None
 
@@ -83,7 +99,7 @@ class Answerer:
         if outcome.landmarks is None:
             return outcome
         points = self._mapping((self._estimator.integrand.space, outcome.landmarks))
-        return _with_landmarks(outcome, np.asarray(points))
+        return _with_landmarks(outcome, jax.device_get(points))
 
 
 class _Callbacks:

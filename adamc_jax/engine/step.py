@@ -44,8 +44,8 @@ class Estimator:
 
     @property
     def has_callbacks(self) -> bool:
-        """In any of the user's functions, and not only the integrand."""
-        return any(function.program.callbacks for function in functions_in(self))
+        """That may raise, in any of the user's functions."""
+        return any(function.program.may_raise for function in functions_in(self))
 
 
 class Samples(NamedTuple):

@@ -104,8 +104,6 @@ class Interval(Axis):
         return lax.clamp(self.least, x, self.most)
 
     def reach(self) -> tuple[float, float]:
-        if arrays.is_traced(self):
-            return super().reach()
         width = float(self.high) - float(self.low)
         low, high = (ndtri(min(_resolution(end) / width, 0.5)) for end in (self.low, self.high))
         return low, -high
@@ -122,7 +120,7 @@ class HalfLine(Axis):
 
     traced = ("end", "sign")
 
-    def __init__(self, end: Any, sign: int) -> None:
+    def __init__(self, end: Any, sign: Any) -> None:
         self.end, self.sign = arrays.as_real(end), arrays.as_real(sign)
 
     def _below(self, t: Array) -> Array:
@@ -134,7 +132,7 @@ class HalfLine(Axis):
         return self.end + self.sign * jnp.maximum(self._below(t) * (1 + jnp.exp(t)), nearest)
 
     def reach(self) -> tuple[float, float]:
-        near = -math.inf if arrays.is_traced(self) else ndtri(min(_resolution(self.end), 0.5))
+        near = ndtri(min(_resolution(self.end), 0.5))
         return (near, math.inf) if self.sign > 0 else (-math.inf, -near)
 
     def log_volume(self, z: Array) -> Array:

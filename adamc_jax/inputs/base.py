@@ -26,3 +26,7 @@ class Space(Part):
     def log_volume(self, x: Tree) -> Array:
         """`log_density` less `log_probability`."""
         return jnp.zeros((), arrays.real())
+
+    def signed(self, x: Tree, values: Array) -> Array:
+        """Negated where the measure is negative, as it is between limits in reverse order."""
+        return values

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import arrays
 from ..parts import fingerprint
+from ..results.layout import Layout
 from ..tracing import functions_in
 from .simulator import Simulator
 
@@ -33,7 +34,8 @@ def blackbox(
     """Wrap a NumPy function or a simulator, for use wherever a function is taken.
 
     `fn` takes a batch, (n, dim) -> (n,), or one point if `vectorized` is False. Scalar points
-    have no `dim` axis. `args` arrive as NumPy arrays. `shape` is that of one point's output.
+    have no `dim` axis, and named inputs come as a dict, each with the batch's axis first.
+    `args` arrive as NumPy arrays. `shape` is that of one point's output.
     `workers` spreads each batch over so many processes, or over an executor. An exception in
     `fn` reaches the caller, and from a worker or a single point it has that `point` attached.
     """
@@ -41,10 +43,14 @@ def blackbox(
     callbacks: dict[Any, _Callback] = {}
 
     def one_point(x: Any, *args: Any) -> Any:
+        named = None
+        if isinstance(x, dict):
+            named = Layout.of(x), tuple(x[name].dtype for name in sorted(x))
+            x = named[0].flatten(x)
         if not hasattr(x, "ndim"):
-            raise TypeError("A black box takes points that are arrays, not tuples of them.")
+            raise TypeError("A black box takes points that are arrays or dicts, not tuples.")
         leaves, structure = jax.tree.flatten(args)
-        kind = (x.ndim, structure, arrays.real())
+        kind = (x.ndim, structure, arrays.real(), named)
         callback = callbacks.setdefault(kind, _Callback(simulator, *kind))
         callback.digest, callback.failure = _digest(fn), None
         returned = jax.ShapeDtypeStruct(simulator.shape, arrays.real())
@@ -59,13 +65,24 @@ class _Callback:
     digest = ""
     failure: BaseException | None = None
 
-    def __init__(self, simulator: Simulator, rank: int, structure: Any, dtype: Any) -> None:
+    def __init__(
+        self, simulator: Simulator, rank: int, structure: Any, dtype: Any, named: Any
+    ) -> None:
+        self.named = named
         self.simulator, self.rank, self.structure, self.dtype = simulator, rank, structure, dtype
         self.handle = next(_HANDLES)
         _BY_HANDLE[self.handle] = self
 
     def on_behalf(self, handle: Any, *operands: Any) -> list[np.ndarray]:
         return [_BY_HANDLE[np.asarray(handle).item(0)](*operands)]
+
+    def _as_given(self, points: np.ndarray) -> Any:
+        """A copy of one point or a batch, by name if the inputs are named."""
+        if self.named is None:
+            return points.copy()
+        layout, dtypes = self.named
+        pairs = zip(layout.restore(points).items(), dtypes, strict=True)
+        return {name: x.astype(float if dtype.kind == "f" else dtype) for (name, x), dtype in pairs}
 
     def __call__(self, x: Any, *leaves: Any) -> np.ndarray:
         depth = x.ndim - self.rank
@@ -82,7 +99,9 @@ class _Callback:
                 try:
                     if self.failure is None:
                         points = np.array(x[where], float).reshape(-1, *x.shape[depth:])
-                        found = self.simulator(points, self.structure.unflatten(args))
+                        found = self.simulator(
+                            points, self.structure.unflatten(args), self._as_given
+                        )
                         values[where] = found.reshape(values[where].shape)
                 except BaseException as error:  # XLA would turn it into text; the driver raises it.
                     self.failure = error

@@ -3,15 +3,20 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .. import arrays
+from ..backend.fusion import stored
+from ..tracing import Traced
 from .axes import Axis, HalfLine, Interval, Line
+from .mapped import Made, MappedSpace, Span
 from .spaces import StandardSpace, check_size
 
 
 def read_bounds(bounds: Any, farthest: float) -> StandardSpace:
-    """The map from standard normals onto a box. A bare (low, high) gives scalar points."""
+    """The map from standard normals onto a region. A bare (low, high) gives scalar points."""
     check_size(
         len(bounds)
         if isinstance(bounds, list | tuple)
@@ -19,22 +24,100 @@ def read_bounds(bounds: Any, farthest: float) -> StandardSpace:
     )
     try:
         scalar = not isinstance(bounds[0], list | tuple) and np.ndim(bounds[0]) == 0
-        pairs = [(low, high) for low, high in ([bounds] if scalar else bounds)]
-        axes = [_axis(*(x if arrays.is_traced(x) else float(x) for x in pair)) for pair in pairs]
+        pairs = [(_limit(low), _limit(high)) for low, high in ([bounds] if scalar else bounds)]
     except (TypeError, ValueError, LookupError) as error:
         raise ValueError(
-            "bounds must be pairs [(low, high), ...] with low < high, either of which may be "
-            f"infinite; got {bounds!r} ({error})."
+            "bounds must be pairs [(low, high), ...], each a number, an infinity, or a function "
+            f"of the earlier variables; got {bounds!r} ({error})."
         ) from error
-    if not axes:
+    if not pairs:
         raise ValueError("bounds is empty: give one (low, high) for each dimension.")
-    return StandardSpace(axes, farthest, scalar=scalar, volume=True)
+    fixed = [pair for pair in pairs if all(isinstance(end, float) for end in pair)]
+    for low, high in fixed:
+        if low != high and arrays.as_real(low) == arrays.as_real(high):
+            raise ValueError(
+                f"The bounds {low} and {high} are one number in {arrays.real()}: shift that "
+                "variable, or turn on JAX's x64 mode."
+            )
+    if len(fixed) == len(pairs) and all(low < high for low, high in fixed):
+        return StandardSpace([_axis(*pair) for pair in pairs], farthest, scalar=scalar, volume=True)
+    space = _region(pairs, farthest, scalar)
+    return space._with(is_empty=True) if any(low == high for low, high in fixed) else space
 
 
-def _axis(low: Any, high: Any) -> Axis:
-    if not arrays.is_traced((low, high)) and not arrays.as_real(low) < arrays.as_real(high):
-        raise ValueError(f"{low} is not below {high} in {arrays.real()}")
-    open_below, open_above = (not arrays.is_traced(x) and math.isinf(x) for x in (low, high))
+def _limit(end: Any) -> Any:
+    if callable(end) or arrays.is_traced(end):
+        return end
+    if math.isnan(end):
+        raise ValueError("one is NaN")
+    return float(end)
+
+
+def _axis(low: float, high: float) -> Axis:
+    open_below, open_above = math.isinf(low), math.isinf(high)
     if open_below:
         return Line() if open_above else HalfLine(high, -1)
     return HalfLine(low, 1) if open_above else Interval(low, high)
+
+
+def _region(pairs: list[tuple[Any, Any]], farthest: float, scalar: bool) -> MappedSpace:
+    """Each variable lies between its limits, given the earlier ones."""
+
+    def traced(index: int, end: Any) -> Any:
+        if not callable(end):
+            return end
+        limit = Traced(f"bounds[{index}]", end, (np.zeros(index, arrays.real()),))
+        if getattr(limit.returned, "shape", None) not in ((), (1,)):
+            raise ValueError(f"A limit in bounds[{index}] must return one number.")
+        return limit
+
+    entries: list[Axis] = []
+    moving, turned = {}, 1.0
+    for index, pair in enumerate(pairs):
+        if all(isinstance(end, float) for end in pair) and pair[0] != pair[1]:
+            entries.append(_axis(*sorted(pair)))
+            turned *= np.sign(pair[1] - pair[0])
+        else:
+            entries.append(_Score())
+            moving[index] = [traced(index, end) for end in pair]
+
+    def finish(x: Array) -> Made:
+        log_volume, sign = jnp.zeros((), x.dtype), jnp.full((), turned, x.dtype)
+        for index, pair in moving.items():
+            ends = [end(x[:index]).reshape(()) if callable(end) else end for end in pair]
+            value, log_stretch, is_reversed = _between(ends[0], ends[1], x[index])
+            x = jnp.where(np.arange(len(x)) == index, value, x)
+            log_volume, sign = log_volume + log_stretch, jnp.where(is_reversed, -sign, sign)
+        return Made(x[0] if scalar else x, log_volume, sign)
+
+    spans = [Span(range(len(pairs)), (len(pairs),))]
+    return MappedSpace(entries, farthest, finish, spans, name="bounds", volume=True)
+
+
+class _Score(Axis):
+    """The normal itself, for a variable whose limits are not yet known."""
+
+    def __call__(self, z: Array) -> Array:
+        return z
+
+    def log_volume(self, z: Array) -> Array:
+        return jnp.zeros_like(z)
+
+
+def _between(first: Any, second: Any, z: Array) -> tuple[Array, Array, Any]:
+    """The variable, its log volume, and whether the limits are in reverse order."""
+    anchored = any(isinstance(end, float) and math.isfinite(end) for end in (first, second))
+    first, second = (jnp.asarray(end, z.dtype) for end in (first, second))
+    is_reversed = first > second
+    low, high = jnp.where(is_reversed, second, first), jnp.where(is_reversed, first, second)
+    # Any limit may turn out infinite. Each case gets harmless ones where it does not apply.
+    open_below, open_above, empty = jnp.isinf(low), jnp.isinf(high), low == high
+    closed, endless = ~(open_below | open_above | empty), open_below & open_above
+    end = jnp.where(endless, 0, jnp.where(open_below, high, low))
+    axis: Axis = HalfLine(end, jnp.where(open_below, -1, 1))
+    x, log_volume = axis(z), axis.log_volume(z)
+    cases: list[Any] = [(closed, Interval(jnp.where(closed, low, 0), jnp.where(closed, high, 1)))]
+    for applies, axis in cases + [(endless, Line())] * (not anchored):
+        x, log_volume = arrays.select(applies, (axis(z), axis.log_volume(z)), (x, log_volume))
+    x, log_volume = jnp.where(empty, end, x), jnp.where(empty, -jnp.inf, log_volume)
+    return stored(x), jnp.where(jnp.isnan(low) | jnp.isnan(high), jnp.nan, log_volume), is_reversed

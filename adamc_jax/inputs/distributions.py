@@ -1,117 +1,179 @@
-"""Reading users' distributions."""
+"""The one reader of users' inputs. `sources/` has a file for each kind."""
 
-import math
-import numbers
-import sys
-from collections.abc import Sequence
+import functools
+import itertools
+import reprlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import arrays
-from .axes import Axis, Normal
-from .law import Law
+from .axes import Axis
+from .mapped import Made, MappedSpace, Span
+from .numpyro_model import ModelPrior
+from .sources import copulas, data, frozen, multivariate, plain, variables
+from .sources.source import Source, is_a
 from .spaces import StandardSpace, check_size
-from .standard_normal import StandardNormal
-from .tables import axis_for
 
-
-class GaussianCopula:
-    """Inputs with the given marginals, whose normal scores have the given correlation matrix."""
-
-    def __init__(self, marginals: Sequence[Any], correlation: Any) -> None:
-        self.marginals, self.correlation = list(marginals), np.array(correlation, float)
-        matrix, count = self.correlation, len(self.marginals)
-        if matrix.shape != (count, count):
-            raise ValueError(f"correlation must have shape {(count, count)}, got {matrix.shape}.")
-        if not (np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
-            raise ValueError("correlation must be symmetric, with ones on its diagonal.")
-        if np.linalg.eigvalsh(matrix)[0] < -1e-10:
-            raise ValueError("correlation must be positive semidefinite: no inputs can have it.")
+_KINDS = (plain, frozen, variables, copulas, multivariate, data)
+_NEAREST = {
+    "numpyro": "Use the same distribution from scipy.stats, or a whole model by am.from_numpyro.",
+    "pandas": "To draw its values or rows, use am.Empirical(data).",
+    "numpy": "To draw its values or rows, use am.Empirical(data). Constant arrays go in a dict.",
+    "scipy": "Of SciPy's multivariate ones, use a frozen multivariate_normal, multivariate_t or "
+    "dirichlet, or give many draws to am.Empirical.",
+    "builtins": "Use a frozen scipy.stats distribution, such as stats.gamma(2), or one list or "
+    "dict of them.",
+}
+_OTHERWISE = "Use a frozen scipy.stats distribution, or give many draws to am.Empirical."
 
 
 def read_distribution(name: str, dist: Any, farthest: float) -> StandardSpace:
     """The map from standard normals to points of `dist`."""
-    items = dist if isinstance(dist, list | tuple) else [dist]
-    check_size(sum(item.dim if isinstance(item, StandardNormal) else 1 for item in items))
-    read = {id(item): _read(name, item) for item in {id(item): item for item in items}.values()}
-    blocks = [read[id(item)] for item in items]
-    entries = [entry for block, _ in blocks for entry in block]
-    if not entries:
+    if isinstance(dist, ModelPrior):
+        return dist.space(name, farthest)
+    names = _names(name, dist) if isinstance(dist, Mapping) else None
+    if names is not None:
+        sources = [_read_named(f"{name}[{key!r}]", dist[key]) for key in names]
+    else:
+        sources = _read_each(name, dist if isinstance(dist, list | tuple) else [dist])
+    if not any(source.size for source in sources):
         raise ValueError(f"{name} is empty: give at least one distribution.")
-    mixing = None
-    if any(correlation is not None for _, correlation in blocks):
-        from scipy.linalg import block_diag
+    check_size(sum(len(source.entries) for source in sources))
+    entries = [entry for source in sources for entry in source.entries]
+    alone = names is None and not isinstance(dist, list | tuple)
+    scalar = alone and not sources[0].shape and any(isinstance(x, Axis) for x in entries)
+    mixing = _mixing(sources, entries)
+    if names is None and not any(source.finish for source in sources):
+        return StandardSpace(entries, farthest, mixing=mixing, scalar=scalar)
 
-        matrix = block_diag(*(np.eye(len(b)) if c is None else c for b, c in blocks))
-        random = [isinstance(entry, Axis) for entry in entries]
-        # The symmetric root keeps each z nearest to its own input, and allows a singular matrix.
-        values, vectors = np.linalg.eigh(matrix[np.ix_(random, random)])
-        mixing = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    scalar = _is_univariate(dist) and not _shape(dist)
-    return StandardSpace(entries, farthest, mixing=mixing, scalar=scalar)
+    spans = _spans(sources)
+
+    def finish(x: Any) -> Made:
+        if names is not None:
+            return Made(dict(zip(names, _values(sources, x), strict=True)))
+        return Made(_values(sources, x)[0] if alone else _joined(sources, x))
+
+    return MappedSpace(
+        entries,
+        farthest,
+        finish,
+        spans if names is None else dict(zip(names, spans, strict=True)),
+        name=name,
+        mixing=mixing,
+        couplings=[
+            (s.coupling, x.entries) for s, x in zip(sources, spans, strict=True) if s.coupling
+        ],
+    )
 
 
-def _read(name: str, item: Any) -> tuple[list[Any], np.ndarray | None]:
-    """An item's axes and constants, and their correlation."""
-    if isinstance(item, StandardNormal):
-        return [Normal(0, 1)] * item.dim, None
-    if isinstance(item, GaussianCopula):
-        each = [_read(name, marginal)[0] for marginal in item.marginals]
-        if any(len(entry) != 1 for entry in each):
-            raise ValueError("A GaussianCopula's marginals must each be univariate.")
-        return [entry[0] for entry in each], item.correlation
-    if isinstance(item, numbers.Real) or getattr(item, "shape", None) == ():
-        if not arrays.is_traced(item) and not math.isfinite(item):
-            raise ValueError(f"A constant in {name} must be finite, got {item}.")
-        return [item], None
-    if type(item).__name__ == "multivariate_normal_frozen":
-        std = np.sqrt(np.diag(item.cov))
-        entries = [Normal(m, s) if s > 0 else m for m, s in zip(item.mean, std, strict=True)]
-        return entries, item.cov / np.maximum(np.outer(std, std), 1e-300)
-    if not _is_univariate(item):
-        raise TypeError(
-            f"{name} must be am.StandardNormal(dim), a frozen scipy.stats distribution such as "
-            "stats.gamma(2), a multivariate normal, an am.GaussianCopula, or a list of these and "
-            f"constants; got {item!r}."
-        )
+def _names(name: str, dist: Mapping[Any, Any]) -> list[str]:
+    if strays := [key for key in dist if not isinstance(key, str)]:
+        raise TypeError(f"The names in {name} must be strings, got {strays[0]!r}.")
+    return sorted(dist)
+
+
+def _read(name: str, item: Any) -> Source:
     try:
-        return _axes(item), None
+        for kind in _KINDS:
+            if source := kind.read(item, functools.partial(_read, name)):
+                return source
     except ValueError as error:
-        label = getattr(item, "dist", item).name
-        raise ValueError(f"The distribution {label} in {name} cannot be used: {error}.") from error
+        if error.__cause__:  # A part of it has been named already.
+            raise
+        reason = str(error).rstrip(".")
+        raise ValueError(f"{_label(item)} in {name} cannot be used: {reason}.") from error
+    library = "numpy" if isinstance(item, jax.Array) else type(item).__module__.partition(".")[0]
+    raise TypeError(
+        f"{_label(item)} in {name} is not supported. {_NEAREST.get(library, _OTHERWISE)}"
+    )
 
 
-def _is_univariate(item: Any) -> bool:
-    stats = sys.modules.get("scipy.stats")
+def _label(item: Any) -> str:
+    if isinstance(item, str | float | None):
+        return reprlib.repr(item)
     generator = getattr(item, "dist", item)
-    if stats is None or not isinstance(generator, stats.rv_continuous | stats.rv_discrete):
-        return False
-    return generator is not item or generator.numargs == 0 or hasattr(generator, "xk")
+    if is_a(generator, "scipy.stats", "rv_generic"):
+        return f"The distribution {generator.name}"
+    if isinstance(item, type):
+        return f"The class {item.__name__}, without its parameters,"
+    return f"The {type(item).__name__.removesuffix('_frozen').removesuffix('_gen')}"
 
 
-def _axes(dist: Any) -> list[Axis]:
-    generator = getattr(dist, "dist", dist)
-    args, kwds = getattr(dist, "args", ()), getattr(dist, "kwds", {})
-    if arrays.is_traced((args, kwds)):
-        raise ValueError("its parameters are traced; pass them to your function through args")
-    if not (shape := _shape(dist)):
-        return [axis_for(Law(generator, args, kwds))]
-    check_size(math.prod(shape))
-    columns = [np.broadcast_to(x, shape).ravel().tolist() for x in (*args, *kwds.values())]
-    rows = list(zip(*columns, strict=True))
-    axes = {
-        row: axis_for(
-            Law(generator, row[: len(args)], dict(zip(kwds, row[len(args) :], strict=True)))
-        )
-        for row in set(rows)
-    }
-    return [axes[row] for row in rows]
+def _read_each(name: str, items: Sequence[Any]) -> list[Source]:
+    check_size(len(items))
+    read = {key: _read(name, item) for key, item in {id(item): item for item in items}.items()}
+    return [read[id(item)] for item in items]
 
 
-def _shape(dist: Any) -> tuple[int, ...]:
-    """Of its parameters, which give one input for each entry."""
-    if getattr(dist, "dist", dist).name == "poisson_binom":
-        return ()
-    parameters = (*getattr(dist, "args", ()), *getattr(dist, "kwds", {}).values())
-    return np.broadcast_shapes(*map(np.shape, parameters))
+def _read_named(name: str, item: Any) -> Source:
+    """In a dict, an array is a constant, and a list is a vector."""
+    if isinstance(item, list | tuple):
+        if not all(isinstance(x, int | float | np.number) for x in jax.tree.leaves(item)):
+            return _vector(name, _read_each(name, item))
+    elif not (isinstance(item, int | np.generic | np.ndarray | jax.Array) or _is_table(item)):
+        return _read(name, item)
+    constant = item if arrays.is_traced(item) else np.array(item)
+    if constant.dtype.kind not in "biuf" or (
+        isinstance(constant, np.ndarray) and np.isnan(constant).any()
+    ):
+        raise ValueError(f"The constant {name} must be real numbers, with none missing.")
+    return Source([], constant.shape, finish=lambda _: constant)
+
+
+def _is_table(item: Any) -> bool:
+    return is_a(item, "pandas", "Series", "DataFrame")
+
+
+def _vector(name: str, sources: list[Source]) -> Source:
+    if any(source.finish for source in sources):
+        raise ValueError(f"{name} lists a joint distribution among others: give it its own name.")
+    entries = [entry for source in sources for entry in source.entries]
+    return Source(entries, (len(entries),), _correlation(sources))
+
+
+def _spans(sources: list[Source]) -> list[Span]:
+    ends = itertools.accumulate(len(source.entries) for source in sources)
+    pairs = zip(sources, ends, strict=True)
+    return [Span(range(end - len(source.entries), end), source.shape) for source, end in pairs]
+
+
+def _values(sources: list[Source], x: Any) -> list[Any]:
+    values = []
+    for source, span in zip(sources, _spans(sources), strict=True):
+        own = x[span.entries.start : span.entries.stop]
+        values.append(jnp.asarray(source.finish(own) if source.finish else own).reshape(span.shape))
+    return values
+
+
+def _joined(sources: list[Source], x: Any) -> Any:
+    """Neighbours that need no finishing are taken together, so that the program stays short."""
+    merged: list[Source] = []
+    for is_plain, run in itertools.groupby(sources, lambda source: source.finish is None):
+        if is_plain:
+            entries = [entry for source in run for entry in source.entries]
+            merged.append(Source(entries, (len(entries),)))
+        else:
+            merged += run
+    return jnp.concatenate([value.ravel() for value in _values(merged, x)])
+
+
+def _correlation(sources: list[Source]) -> np.ndarray | None:
+    if all(source.correlation is None for source in sources):
+        return None
+    from scipy.linalg import block_diag
+
+    blocks = (np.eye(len(s.entries)) if s.correlation is None else s.correlation for s in sources)
+    return block_diag(*(block for block in blocks if block.size))
+
+
+def _mixing(sources: list[Source], entries: list[Any]) -> np.ndarray | None:
+    """The symmetric root keeps each z nearest to its own input, and allows a singular matrix."""
+    if (matrix := _correlation(sources)) is None:
+        return None
+    random = [isinstance(entry, Axis) for entry in entries]
+    values, vectors = np.linalg.eigh(matrix[np.ix_(random, random)])
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -36,10 +36,12 @@ class Simulator:
         self._proven = not vectorized
         """Whether it is known to take what it is given."""
 
-    def __call__(self, points: np.ndarray, args: Sequence[Any]) -> np.ndarray:
+    def __call__(self, points: np.ndarray, args: Sequence[Any], as_given: Any) -> np.ndarray:
+        """`as_given` turns rows of `points` into what the function takes."""
+        self._as_given = as_given
         pieces = self._pieces(points) if self.vectorized else list(points)
         if self.workers is None:
-            calls = [functools.partial(self.fn, piece.copy(), *args) for piece in pieces]
+            calls = [functools.partial(self.fn, as_given(piece), *args) for piece in pieces]
             return self._gather(calls, pieces, args)
         import loky
 
@@ -48,7 +50,7 @@ class Simulator:
             pool = loky.get_reusable_executor(pool, timeout=IDLE_SECONDS)
         # By value, so that a lambda or a notebook's function reaches any pool.
         fn = loky.wrap_non_picklable_objects(self.fn, keep_wrapper=False)
-        futures = [pool.submit(fn, piece.copy(), *args) for piece in pieces]
+        futures = [pool.submit(fn, as_given(piece), *args) for piece in pieces]
         try:
             return self._gather([future.result for future in futures], pieces, args)
         finally:
@@ -89,7 +91,7 @@ class Simulator:
             )
         values = values.reshape(len(points), *self.shape)
         if len(bad := np.argwhere(np.isnan(values))):
-            point = points[bad[0][0]]
+            point = self._as_given(points[bad[0][0]])
             raise NonFiniteError(f"The black box returned NaN at the point {point}.", point)
         return values
 
@@ -101,6 +103,7 @@ class Simulator:
             raise type(error)(message) from error
         if self.vectorized and self.workers is None:
             return
+        piece = self._as_given(piece)
         with np.printoptions(threshold=20, precision=9):
             where = "one of the points" if self.vectorized else "the point"
             cut_off = isinstance(error, concurrent.futures.BrokenExecutor)
@@ -111,7 +114,7 @@ class Simulator:
 
     def _returns(self, given: np.ndarray, args: Any, leading: tuple[int, ...] = ()) -> bool:
         try:
-            shape = np.shape(self.fn(given.copy(), *args))
+            shape = np.shape(self.fn(self._as_given(given), *args))
         except Exception:
             return False
         return shape in ((*leading, *self.shape), (*leading, *self.shape, 1))

@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from .. import arrays
+from ..arrays import Tree
 from ..families.gaussian import standard_log_density
 from ..parts import Aside
 from .axes import Axis
@@ -39,8 +40,10 @@ class StandardSpace(Space):
         volume: whether the measure is the inputs' volume, not their probability.
     """
 
-    traced = ("groups", "constants", "mixing", "reach")
-    incidental = ("entries",)
+    traced: ClassVar[tuple[str, ...]] = ("groups", "constants", "mixing", "reach")
+    incidental: ClassVar[tuple[str, ...]] = ("entries",)
+    is_empty = False
+    """Whether the measure is known to be zero."""
 
     def __init__(
         self,
@@ -101,9 +104,11 @@ class StandardSpace(Space):
             "rest": (self.constants, correlation, self.farthest, self.scalar, self.volume),
         }
 
+    def _scores(self, z: Array) -> Array:
+        return z if self.mixing is None else arrays.matmul(self.mixing, z)
+
     def _each_group(self, method: str, z: Array) -> list[Array]:
-        scores = z if self.mixing is None else arrays.matmul(self.mixing, z)
-        scores = jnp.clip(scores, -self.farthest, self.farthest)
+        scores = jnp.clip(self._scores(z), -self.farthest, self.farthest)
         return [
             jax.vmap(lambda axis, z: getattr(axis, method)(z), (None if shared else 0, 0))(
                 group, _select(scores, members)
@@ -111,7 +116,7 @@ class StandardSpace(Space):
             for group, members, shared in zip(self.groups, self.members, self.shared, strict=True)
         ]
 
-    def point(self, x: Array) -> Array:
+    def point(self, x: Array) -> Tree:
         parts = [*self._each_group("__call__", x), *(c[None] for c in self.constants)]
         point = _select(jnp.concatenate(parts), self.order)
         return point[0] if self.scalar else point
@@ -120,11 +125,16 @@ class StandardSpace(Space):
         """Each axis's own normal, at columns on the host."""
         return z if self.mixing is None else self.mixing @ z
 
-    def directions(self, axes: np.ndarray) -> np.ndarray:
-        """For each of these axes, the shortest step in z that raises its normal by one."""
+    def by_input(self, shares: np.ndarray) -> Tree:
+        """Each entry's share of something, arranged as a point is."""
+        return shares
+
+    def placed(self, z: np.ndarray, axes: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Each column, moved the shortest way to where its axis has its score."""
+        start = StandardSpace.scores(self, z)[axes, np.arange(len(axes))]
         if self.mixing is None:
-            return 1.0 * (np.arange(self.dim)[:, None] == axes)
-        return self.mixing[axes].T
+            return z + (scores - start) * (np.arange(self.dim)[:, None] == axes)
+        return z + (scores - start) * self.mixing[axes].T
 
     def _audits(self) -> Iterator[tuple[list[int], Audit]]:
         """For each group of tables: its axes, and their audits as rows."""

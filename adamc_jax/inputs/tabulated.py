@@ -41,6 +41,17 @@ def audit(z: np.ndarray, x: np.ndarray, error: np.ndarray, low: float, high: flo
     return Audit(arrays.as_real(worst), arrays.as_real(heavy))
 
 
+def hermite(y: Any, slope: Any, position: Array) -> Array:
+    """A cubic through values and slopes at whole positions, which are counted from the middle."""
+    half, y, slope = len(y) // 2, jnp.asarray(y), jnp.asarray(slope)
+    position = jnp.clip(position, -half, half)
+    cell = jnp.minimum(jnp.floor(position), half - 1)
+    i, t = cell.astype(np.int32) + half, position - cell
+    rise = y[i + 1] - y[i]
+    bend = (1 - t) * (slope[i] - rise) + t * (rise - slope[i + 1])
+    return y[i] + t * (rise + (1 - t) * bend)
+
+
 class Table(Axis):
     incidental = ("audit", "law", "summary")
     law: Aside
@@ -123,14 +134,8 @@ class Tabulated(Table):
         self._keep(y=y, slope=slope * (z[1] - z[0]), limits=limits, **ends)
 
     def __call__(self, z: Array) -> Array:
-        half = len(self.y) // 2
-        position = jnp.clip(z * (half / TABLE_EDGE), -half, half)
-        cell = jnp.minimum(jnp.floor(position), half - 1)
-        i, t = cell.astype(np.int32) + half, position - cell
-        y, slope = jnp.asarray(self.y), jnp.asarray(self.slope)
-        rise = y[i + 1] - y[i]
-        bend = (1 - t) * (slope[i] - rise) + t * (rise - slope[i + 1])
-        x = self.support.to_x(y[i] + t * (rise + (1 - t) * bend), jnp)
+        y = hermite(self.y, self.slope, z * (len(self.y) // 2 / TABLE_EDGE))
+        x = self.support.to_x(y, jnp)
         return lax.clamp(self.least, x, self.most)
 
     def knots(self) -> np.ndarray:

@@ -166,7 +166,7 @@ def faults(summary: Summary, position: Position) -> dict[str, Any]:
     missed = (0 * share[..., 0] if missed is None else missed)[..., None]
     return {
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
-        "nothing_seen": (summary.ess == 0).all(-1),
+        "nothing_seen": (summary.ess == 0).all(-1) & ("empty" not in notes),
         "few_dominate": (seen & few).any(-1),
         "heavy_tail": ((summary.pareto_k > HEAVY_INDEX) & (share > HEAVY_SHARE)).any(-1),
         "chains_disagree": (summary.disagreement > LARGEST_DISAGREEMENT).any(-1),

@@ -6,8 +6,11 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
+from .. import arrays
+from ..arrays import Tree
 from .pooling import Summary
 from .records import Description, DesignPoints, in_units
 
@@ -53,17 +56,35 @@ def findings(flat: Summary, missed: float | None, choices: Mapping[str, Any]) ->
     ]
 
 
+def flattened(point: Tree) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(point)])
+
+
+def input_name(point: Tree, entry: int) -> str:
+    """Of one entry of a point, counted as in `flattened`."""
+    for name, leaf in sorted(point.items()) if isinstance(point, dict) else ():
+        if entry < (size := math.prod(leaf.shape)):
+            return name + str(
+                [*map(int, np.unravel_index(entry, leaf.shape))] if leaf.shape else ""
+            )
+        entry -= size
+    return f"x[{entry}]"
+
+
 def failure(index: float | None, importance: Any, design: DesignPoints | None) -> list[Row]:
     """How an event happens."""
     rows = [] if index is None else [("reliability index", f"{index:.3f}")]
     if importance is None:
         return rows
-    order = np.argsort(-np.asarray(importance), stable=True)[:_MOST_INPUTS]
-    leading = [f"x[{i}] {importance[i]:.0%}" for i in order if importance[i] >= 0.005]
+    shares = flattened(importance)
+    order = np.argsort(-shares, stable=True)[:_MOST_INPUTS]
+    names = {i: input_name(importance, i) for i in order}
+    leading = [f"{names[i]} {shares[i]:.0%}" for i in order if shares[i] >= 0.005]
     rows.append(("importance", ", ".join(leading) or "none"))
-    for x, share, beta in list(zip(*design or (), strict=True))[:_MOST_DESIGN_POINTS]:
-        inputs = ", ".join(f"x[{i}] {np.ravel(x)[i]:.4g}" for i in np.sort(order))
-        more = ", ..." * (np.size(x) > len(order))
+    for row in range(min(len(design.share), _MOST_DESIGN_POINTS) if design else 0):
+        x, share, beta = arrays.take(design, row)
+        inputs = ", ".join(f"{names[i]} {flattened(x)[i]:.4g}" for i in np.sort(order))
+        more = ", ..." * (len(shares) > len(order))
         rows.append(("design point", f"{share:.1%} at beta {beta:.2f}: {inputs}{more}"))
     return rows
 

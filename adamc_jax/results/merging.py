@@ -83,7 +83,7 @@ def _pooled_notes(positions: list[Position]) -> dict[str, Any]:
     notes = dict(positions[0].notes)
     for position in positions:
         for name, note in position.notes.items():
-            if note.dtype == bool:
+            if not isinstance(note, dict) and note.dtype == bool:
                 notes[name] = note | notes.get(name, False)
             elif name in ("beyond", "table_error"):
                 notes[name] = np.maximum(note, notes.get(name, note))

@@ -4,6 +4,7 @@ The same code runs on NumPy in float64, which compiles nothing, and inside a tra
 Chains count by weights that were fixed in advance, never by their estimated variances.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,14 @@ from ..backend.settings import with_usual_settings
 from .moments import NO_EXPONENT, Moments, scale_factors, unpack
 from .tail import pareto_index
 
-HEAVY_WEIGHT, HEAVIEST_INDEX = 5.0, 0.8
-"""A tail counts once a weight is this many times the mean. A defence keeps it from going on at an
-index near one."""
+HEAVIEST_INDEX = 0.8
+"""A defence keeps a tail from going on at an index near one."""
 TREND_SHARE, TREND_CAP = 1 / 3, 9.0
 """The weight of a replicate's trend in its variance, and the most times the scatter that it counts
 for: a Sobol net can cancel at its full length what its halves do not."""
+JUMP_SHARE, JUMP_CAP = 1 / 2, 32
+"""A jump that no sample shows has up to this share of the mean square weight, and up to this many
+times the weights' variance."""
 
 
 class Summary(NamedTuple):
@@ -103,10 +106,7 @@ def _summarise(
     eps = float(np.finfo(moments.totals.dtype).eps)
     if xp is np:
         moments = jax.tree.map(lambda leaf: np.asarray(leaf, float), moments)
-
-    def ratio(above: Any, below: Any) -> Any:
-        return above / xp.where(below > 0, below, 1) * (below > 0)
-
+    ratio = functools.partial(_ratio, xp=xp)
     exponent = moments.exponent.max(0)
     shrink = xp.exp2(moments.exponent - exponent[None])
     chain = unpack((moments.totals + moments.residues) * scale_factors(shrink, xp))
@@ -127,19 +127,11 @@ def _summarise(
     else:
         variance = between
         if sampling.continued:
-            # Each chain's trend is a second, independent look at its error. It is larger than
-            # that error by a factor which follows from the rate at which Sobol points converge.
-            trend = 12 * ((share * ratio(ratio(chain.drift, chain.weight), chain.weight)) ** 2).sum(
-                0
-            )
-            gain = xp.maximum(ratio(within, between), 1)
-            rate = xp.minimum(xp.log(gain) / xp.log(xp.maximum(samples / chains, 2)), 1.5)
-            factor = 3 * (2 ** (1 + rate) - 1) / (4 - 2**rate)
-            second = xp.minimum(trend / factor, TREND_CAP * between)
-            variance += TREND_SHARE * (second - between)
+            trends = share * ratio(ratio(chain.drift, chain.weight), chain.weight)
+            variance = _with_trends(between, within, trends, samples / chains, xp)
         # Scramblings can all agree about a jump that lies inside one cell, and share rounding
         # errors. So the error is never less than one sample's worth, or than the precision.
-        jump = xp.maximum(within, xp.minimum(mean_square / 2, 32 * within))
+        jump = xp.maximum(within, xp.minimum(JUMP_SHARE * mean_square, JUMP_CAP * within))
         one_sample = (mean_square if sampling.indicator else jump) / samples
         variance = xp.maximum(variance, xp.maximum(one_sample, (4 * eps * typical) ** 2))
         variance = variance if chains > 1 else xp.maximum(variance, within)
@@ -149,11 +141,11 @@ def _summarise(
     excess = xp.maximum(peaks.max(1) - 3 * share_squared.sum(0) * typical, 0)
     pareto_k = pareto_index(peaks, samples, xp) if tail else xp.zeros_like(value)
     if unseen.missed is not None:
-        # A Pareto tail holds k / (1 - k) times its largest sample beyond that sample.
-        heavy = (pareto_k > 0.5) & (excess * samples > HEAVY_WEIGHT * typical)
-        k = xp.where(heavy, xp.minimum(pareto_k, HEAVIEST_INDEX), 0)
+        # A Pareto tail holds k / (1 - k) times its largest excess over the mean beyond that sample.
+        k = xp.where(pareto_k > 0.5, xp.minimum(pareto_k, HEAVIEST_INDEX), 0)
+        beyond = xp.maximum(peaks.max(1) - share_squared.sum(0) * typical, 0) * k / (1 - k)
         # A search's proposal can also be exact, and then only rounding is left.
-        variance += (excess * k / (1 - k)) ** 2 + (unseen.missed**2 + (4 * eps) ** 2) * typical**2
+        variance += beyond**2 + (unseen.missed**2 + (4 * eps) ** 2) * typical**2
         # Large weights that the search has seen, and that the draws have not met as often.
         variance += xp.maximum(unseen.square * typical**2 - mean_square, 0)
     variance += (unseen.systematic**2 + rounding(exponent, eps, sampling.in_logs) ** 2) * typical**2
@@ -192,3 +184,17 @@ def _summarise(
         covariance=covariance,
         magnitude=typical,
     )
+
+
+def _with_trends(between: Any, within: Any, trends: Any, length: Any, xp: Any) -> Any:
+    """Each chain's trend is a second, independent look at its error. It is larger than that error
+    by a factor which follows from the rate at which Sobol points converge."""
+    gain = xp.maximum(_ratio(within, between, xp), 1)
+    rate = xp.minimum(xp.log(gain) / xp.log(xp.maximum(length, 2)), 1.5)
+    factor = 3 * (2 ** (1 + rate) - 1) / (4 - 2**rate)
+    second = xp.minimum(12 * (trends**2).sum(0) / factor, TREND_CAP * between)
+    return between + TREND_SHARE * (second - between)
+
+
+def _ratio(above: Any, below: Any, xp: Any) -> Any:
+    return above / xp.where(below > 0, below, 1) * (below > 0)

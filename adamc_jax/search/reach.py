@@ -32,9 +32,7 @@ def share_cut_off(target: Target, space: StandardSpace, sample: Sample) -> Askin
     if not 0 < target.cost_of(2 * len(bases)) <= target.left:
         return 0.0
     points, inwards = sample.points.take(bases), ends - np.sign(ends)
-    start = space.scores(points.z)[axes, np.arange(len(bases))]
-    ways = space.directions(axes)
-    z = np.hstack([points.z + (place - start) * ways for place in (inwards, ends)])
+    z = np.hstack([space.placed(points.z, axes, place) for place in (inwards, ends)])
     near, far = np.split(target.log_density((yield from target.evaluate(z, strict=False))), 2)
     fall, nominal_fall = near - far, np.abs(ends) - 0.5
     height = masses / SHELL * np.exp(np.minimum(far - target.log_density(points), 0))

@@ -175,6 +175,7 @@ class Survey:
             **{name: np.array(value, brief.dtype) for name, value in figures.items()},
         }
         if self.target.event:
+            notes["importance"] = brief.space.by_input(notes["importance"])
             notes["complement"] = np.array(self.target.complement)
         theta = packing.pack(proposal, brief.room, brief.dtype)
         return Outcome(theta, self.coefficients.astype(brief.dtype), notes, landmarks)

@@ -70,7 +70,8 @@ class Request:
     @property
     def notes(self) -> dict[str, Any]:
         """What is known without a search."""
-        return {"table_error": self.space.nominal_table_error()}
+        empty = {"empty": np.True_} if self.space.is_empty else {}
+        return {"table_error": self.space.nominal_table_error(), **empty}
 
     def estimating(self, family: Family) -> Stage:
         """Replicates of a fixed proposal."""
@@ -136,6 +137,8 @@ def read_request(
         plan = as_saved(plan, saved, options)
     if not plan.most:
         _refuse_unused(options)
+    if space.is_empty:
+        plan = plan._replace(steps=1, planned=0, most=0, takes_the_rest=False)
     controls = read_controls(options, space.point_shape(), kind == "log")
     return Request(
         task,

@@ -34,6 +34,10 @@ class Program:
         self.digest = _hashed(words)
         """The same in every process, so it leaves out all that cannot be put into words."""
         self.callbacks = tuple(callbacks)
+        raising = [each for each in callbacks if not _module_of(each).startswith("jax._src.debug")]
+        self.may_raise = bool(raising)
+        self.calls_simulator = any(not _module_of(each).startswith("equinox") for each in raising)
+        """Whether a callback gives values. Those that print, or that report an error, do not."""
         self.black_boxes = list(filter(None, map(black_box, jaxpr.eqns)))
         # A black box's digest identifies the problem, but makes no difference to the program.
         digests = {box.digest for box in self.black_boxes}
@@ -59,6 +63,10 @@ class Program:
 
 def _hashed(words: list[str]) -> str:
     return hashlib.sha256(" ".join(words).encode()).hexdigest()
+
+
+def _module_of(callback: Any) -> str:
+    return getattr(getattr(callback, "callback_func", callback), "__module__", None) or ""
 
 
 def black_box(equation: Any) -> Any:

@@ -17,6 +17,7 @@ from ..arrays import Tree
 from ..backend import jaxprs
 from ..parts import Part
 from .indices import check_indices
+from .mistakes import explained
 from .program import Program, black_box, is_lifted
 
 
@@ -39,7 +40,12 @@ class Traced(Part):
             filled = [next(supply) if _is_numeric(leaf) else leaf for leaf in leaves]
             return function(*inputs, *jax.tree.unflatten(structure, filled))
 
-        program, returned = _trace(name, call, self.args, examples)
+        try:
+            program, returned = jax.make_jaxpr(call, return_shape=True)(
+                self.args, shape_of(examples)
+            )
+        except (TypeError, ValueError, LookupError) as error:
+            raise explained(error, name, function, examples, args) from error
         jaxpr, constants = jaxprs.open_up(program)
         self.constants = [_as_array(constant) for constant in constants]
         check_indices(name, jaxpr, [*self.constants, *self.args])
@@ -84,24 +90,6 @@ def functions_in(tree: Tree) -> list[Traced]:
 
 def shape_of(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
-
-
-def _trace(name: str, call: Callable[..., Any], args: list[Any], examples: Tree) -> tuple[Any, Any]:
-    try:
-        return jax.make_jaxpr(call, return_shape=True)(args, shape_of(examples))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of `if`, "
-            "or wrap it in am.blackbox, with vectorized=False if it takes one point and not a "
-            f"batch. ({str(error).splitlines()[0]})"
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        shapes = jax.tree.map(lambda leaf: leaf.shape, examples[0])
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(
-            f"{name} failed on one input of shape {shapes}; it must take one input, not a batch, "
-            f"and return arrays. ({type(error).__name__}: {error})"
-        ) from error
 
 
 def _cast(value: Any, dtype: Any) -> Any:

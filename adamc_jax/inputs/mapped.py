@@ -1,0 +1,123 @@
+"""Inputs that are more than one number for each axis: named, joint, or made one from another."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..arrays import Tree
+from ..parts import Aside
+from ..tracing import Traced
+from .spaces import StandardSpace
+from .student import Coupling
+
+
+class Made(NamedTuple):
+    point: Tree
+    log_volume: Any = None
+    """What it adds to the log of the measure's density."""
+    sign: Any = None
+
+
+class Span(NamedTuple):
+    """The entries that go into one array of a point, and its shape."""
+
+    entries: range
+    shape: tuple[int, ...]
+
+
+class MappedSpace(StandardSpace):
+    """The vector of entries goes through `finish`.
+
+    Args:
+        spans: a dict like the point, or a list whose arrays are joined in it.
+        couplings: each with its entries, of which the last gives the scale.
+    """
+
+    traced = (*StandardSpace.traced, "finish", "couplings")
+    incidental = (*StandardSpace.incidental, "spans")
+
+    def __init__(
+        self,
+        entries: Sequence[Any],
+        farthest: float,
+        finish: Callable[[Array], Made],
+        spans: dict[str, Span] | list[Span],
+        *,
+        name: str,
+        mixing: np.ndarray | None = None,
+        volume: bool = False,
+        couplings: Sequence[tuple[Coupling, range]] = (),
+    ) -> None:
+        super().__init__(entries, farthest, mixing=mixing, volume=volume)
+        self.finish = Traced(name, finish, (super().point_shape(),))
+        self.spans, self.couplings = Aside(spans), [coupling for coupling, _ in couplings]
+        axis = {entry: number for number, entry in enumerate(self.random)}
+        self.coupled = tuple(tuple(axis[i] for i in span if i in axis) for _, span in couplings)
+        for coupling, (*own, _) in zip(self.couplings, self.coupled, strict=True):
+            self.reach[own] = np.clip(self.reach[own], -coupling.reach, coupling.reach)
+
+    def _essence(self) -> dict[str, Any]:
+        return super()._essence() | {"map": (self.finish, self.couplings, self.coupled)}
+
+    def _made(self, x: Array) -> Made:
+        return self.finish(super().point(x) if self.inputs else x[:0])
+
+    def point(self, x: Array) -> Tree:
+        return self._made(x).point
+
+    def point_shape(self) -> Tree:
+        return self.finish.returned.point
+
+    def log_volume(self, x: Array) -> Array:
+        unweighted = self.finish.returned.log_volume is None
+        return super().log_volume(x) + (0 if unweighted else self._made(x).log_volume)
+
+    def signed(self, x: Array, values: Array) -> Array:
+        return values if self.finish.returned.sign is None else values * self._made(x).sign
+
+    def _scores(self, z: Array) -> Array:
+        scores = super()._scores(z)
+        for coupling, (*own, last) in zip(self.couplings, self.coupled, strict=True):
+            axes = np.array(own, np.int32)
+            scores = scores.at[axes].set(coupling(scores[axes], scores[last]))
+        return scores
+
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        scores = np.array(super().scores(z))
+        for coupling, (*own, last) in zip(self.couplings, self.coupled, strict=True):
+            scores[own] = coupling.on_host(scores[own], scores[last])
+        return scores
+
+    def placed(self, z: np.ndarray, axes: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """A coupled axis gets far out by way of its scale, and then only roughly to its score."""
+        scales = {axis: last for *own, last in self.coupled for axis in own}
+        scale = np.array([scales.get(axis, -1) for axis in axes])
+        coupled = np.flatnonzero(scale >= 0)
+        z = super().placed(z, axes, np.where(scale >= 0, np.sign(scores), scores))
+        z[scale[coupled], coupled] = np.abs(scores[coupled])
+        return z
+
+    @property
+    def random_names(self) -> list[str]:
+        """Of a dict's inputs, but for its constants."""
+        random = set(self.random)
+        return sorted(name for name, span in self.spans.value.items() if random & {*span.entries})
+
+    def by_input(self, shares: np.ndarray) -> Tree:
+        if isinstance(spans := self.spans.value, dict):
+            return {name: _spread(shares, span) for name, span in spans.items()}
+        joined = np.concatenate([_spread(shares, span).ravel() for span in spans])
+        return (
+            joined if self.point_shape().shape == () else joined.reshape(self.point_shape().shape)
+        )
+
+
+def _spread(shares: np.ndarray, span: Span) -> np.ndarray:
+    """Entries come in whole copies of the array. Any that are left over act on all of it."""
+    own, size = shares[span.entries.start : span.entries.stop], max(math.prod(span.shape), 1)
+    whole = len(own) // size * size
+    spread = own[:whole].reshape(-1, size).sum(0) + own[whole:].sum() / size
+    return spread[: math.prod(span.shape)].reshape(span.shape)

@@ -1,0 +1,42 @@
+"""SciPy's multivariate normal, t and Dirichlet."""
+
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ... import arrays
+from ..axes import Normal
+from .copulas import StudentCopula
+from .source import Reader, Source, is_a
+
+
+def read(item: Any, reader: Reader) -> Source | None:
+    if is_a(item, "scipy.stats", "multivariate_normal_frozen"):
+        spread, correlation = split_covariance(item.cov)
+        entries = [Normal(m, s) if s > 0 else m for m, s in zip(item.mean, spread, strict=True)]
+        return Source(entries, (len(entries),), correlation)
+    if is_a(item, "scipy.stats", "multivariate_t_frozen"):
+        spread, correlation = split_covariance(item.shape)
+        np.fill_diagonal(correlation, 1)
+        marginals = [sys.modules["scipy.stats"].t(item.df)] * len(spread)
+        centre, scale = arrays.as_real(item.loc), arrays.as_real(spread)
+        standard = reader(StudentCopula(marginals, correlation, item.df))
+        return standard._replace(finish=lambda x: centre + scale * x[: len(scale)])
+    if is_a(item, "scipy.stats", "dirichlet_frozen"):
+        # In logs, because a small concentration's gamma underflows.
+        return reader(sys.modules["scipy.stats"].loggamma(item.alpha))._replace(finish=on_simplex)
+    return None
+
+
+def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviations and the correlation."""
+    spread = np.sqrt(np.diag(matrix))
+    return spread, matrix / np.maximum(np.outer(spread, spread), 1e-300)
+
+
+def on_simplex(logs: Any) -> Any:
+    limits = jnp.finfo(logs.dtype)
+    return jnp.clip(jax.nn.softmax(logs), limits.tiny, 1 - limits.epsneg)

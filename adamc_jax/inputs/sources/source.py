@@ -1,0 +1,39 @@
+"""What every kind of input is turned into."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..student import Coupling
+
+
+class Source(NamedTuple):
+    entries: list[Any]
+    """An `Axis` for each random number that it takes, or a constant."""
+    shape: tuple[int, ...]
+    """Of its value."""
+    correlation: np.ndarray | None = None
+    """Of the entries' normal scores."""
+    finish: Callable[[Any], Any] | None = None
+    """From the vector of entries to the value. Without it, they are the value."""
+    coupling: Coupling | None = None
+    """It takes its scale from the last entry."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+Reader = Callable[[Any], Source]
+"""For an input that is made of others. It also says which input a ValueError was about."""
+
+
+def is_a(item: Any, module: str, *names: str) -> bool:
+    """Whether it is of such a class, without importing a library that the user has not."""
+    kinds = type(item).__mro__
+    return module in sys.modules and any(
+        kind.__name__ in names and kind.__module__.startswith(module) for kind in kinds
+    )

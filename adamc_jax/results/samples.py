@@ -1,0 +1,71 @@
+"""Fresh points with their weights."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..arrays import Tree
+
+
+class WeightedSamples(NamedTuple):
+    """Points on the leading axis. The mean of `weight` is an unbiased estimate of the integral."""
+
+    x: Tree
+    weight: Tree
+    """phi(x) f(x) / f_theta(x), shaped like the function's output."""
+    log_weight: Tree
+    """log |weight|, which does not underflow."""
+    log_ratio: Any
+    """log f(x) / f_theta(x), for reweighting other functions."""
+
+    def to_xarray(self, *, resample: bool = True) -> Any:
+        """A Dataset over `chain` and `draw`, with a variable for each named input, or else `x`.
+
+        ArviZ knows nothing of weights, so the points are resampled to equal ones. Without
+        `resample` they are all kept, and the coordinate `weight` sums to one.
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray: pip install xarray.") from error
+        weight = self._normalised()
+        count = len(weight)
+        rows = np.arange(count)
+        if resample:
+            # Systematic resampling, which adds the least noise.
+            total = np.cumsum(weight)
+            rows = np.searchsorted(total, (rows + 0.5) / count * total[-1])
+        variables = {
+            name: (
+                ("chain", "draw", *(f"{name}_dim_{i}" for i in range(x.ndim - 1))),
+                x[rows][None],
+            )
+            for name, x in self._by_name().items()
+        }
+        coordinates: dict[str, Any] = {"chain": [0], "draw": np.arange(count)}
+        if not resample:
+            coordinates["weight"] = ("chain", "draw"), weight[None]
+        if clashes := variables.keys() & coordinates.keys():
+            raise ValueError(f"The input {clashes.pop()!r} has a coordinate's name: rename it.")
+        return xarray.Dataset(variables, coordinates, {"effective_size": 1 / (weight @ weight)})
+
+    def _by_name(self) -> dict[str, Any]:
+        if isinstance(self.x, dict):
+            return self.x
+        return {
+            f"x{jax.tree_util.keystr(path)}": x for path, x in jax.tree.leaves_with_path(self.x)
+        }
+
+    def _normalised(self) -> np.ndarray:
+        logs = self.log_weight
+        if (
+            np.ndim(logs) != 1
+            or np.iscomplexobj(self.weight)
+            or np.any(np.signbit(self.weight) & (logs > -np.inf))
+        ):
+            raise ValueError("to_xarray needs one weight for each point, and none negative.")
+        if logs.max() == -np.inf:
+            raise ValueError("Every weight is zero: draw more points, or raise the run's budget.")
+        weight = np.exp(logs - logs.max())
+        return weight / weight.sum()

@@ -1,0 +1,154 @@
+"""NumPyro models: their evidence, their priors against NumPyro's own, and what is refused."""
+
+import arviz
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.contrib.control_flow import scan
+from scipy import integrate, special, stats
+
+import adamc_jax as am
+from adamc_jax.inputs.distributions import read_distribution
+
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def schools(errors, effects=None):
+    """Rubin's eight schools, in the centred form."""
+    mean = numpyro.sample("mean", dist.Normal(0, 5))
+    spread = numpyro.sample("spread", dist.HalfCauchy(5))
+    with numpyro.plate("school", 8):
+        effect = numpyro.sample("effect", dist.Normal(mean, spread))
+        numpyro.sample("seen", dist.Normal(effect, errors), obs=effects)
+
+
+def schools_integral(power):
+    def given(spread):
+        covariance = 25 + np.diag(ERRORS**2 + spread**2)
+        return stats.multivariate_normal(cov=covariance).pdf(EFFECTS) * stats.halfcauchy.pdf(
+            spread, 0, 5
+        )
+
+    return integrate.quad(lambda s: s**power * given(s), 0, 1000, epsabs=0, points=[5, 50])[0]
+
+
+def assert_evidence(result, log_truth, error_below):
+    assert result.log_stderr < error_below
+    assert abs(result.log_value - log_truth) < 6 * result.log_stderr
+
+
+def test_a_centred_hierarchy_and_its_posterior_in_arviz():
+    result = am.evidence(*am.from_numpyro(schools, ERRORS, effects=EFFECTS), key=0)
+    assert_evidence(result, np.log(schools_integral(0)), 2e-3)
+    posterior = result.weighted_samples(1, 20_000).to_xarray()
+    assert posterior["effect"].shape == (1, 20_000, 8)
+    mean = arviz.summary(posterior, kind="stats", round_to=4).loc["spread", "mean"]
+    assert mean == pytest.approx(schools_integral(1) / schools_integral(0), abs=0.15)
+    arviz.plot_forest(posterior)
+
+
+def test_a_simplex_a_positive_scale_and_a_factor_under_jit():
+    counts, waits = np.array([7, 1, 12]), np.array([0.3, 1.9, 0.7])
+
+    def model(counts):
+        shares = numpyro.sample("shares", dist.Dirichlet(jnp.array([0.5, 1, 2])))
+        numpyro.sample("counts", dist.Multinomial(20, shares), obs=counts)
+        rate = numpyro.sample("rate", dist.Gamma(2, 3))
+        with numpyro.handlers.scale(scale=2):
+            numpyro.sample("waits", dist.Exponential(rate), obs=waits)
+        numpyro.factor("bonus", numpyro.deterministic("half", 0.5))
+
+    truth = stats.dirichlet_multinomial.logpmf(counts, [0.5, 1, 2], 20) + 0.5
+    truth += special.gammaln(8) + 2 * np.log(3) - 8 * np.log(3 + 2 * waits.sum())
+    task = jax.jit(lambda y: am.evidence(*am.from_numpyro(model, y), key=0, budget=2**16))
+    assert_evidence(task(counts), truth, 2e-3)
+
+
+def every_kind():
+    draw = numpyro.sample
+    a = draw("a", dist.Uniform(1, 4))
+    for name, d in {
+        "gamma": dist.Gamma(a, 2),
+        "beta": dist.Beta(a, 0.7),
+        "fixed beta": dist.Beta(2, 0.7),
+        "inverse gamma": dist.InverseGamma(3, a),
+        "student": dist.StudentT(a, 1, a),
+        "fixed student": dist.StudentT(3, 1, a),
+        "log normal": dist.LogNormal(a, 0.3).expand([2]).to_event(1),
+        "pareto": dist.Pareto(2, a),
+        "weibull": dist.Weibull(a, 1.5),
+        "exponential": dist.Exponential(a),
+        "gumbel": dist.Gumbel(a, 2),
+        "truncated": dist.TruncatedNormal(a, 2, low=0, high=3),
+        "left truncated": dist.TruncatedNormal(a, 2, low=5),
+        "normals": dist.MultivariateNormal(a * jnp.ones(2), jnp.array([[2, 1.0], [1, 3]])),
+        "walk": dist.GaussianRandomWalk(a, 3),
+        "dirichlet": dist.Dirichlet(a * jnp.array([0.5, 1, 2])),
+        "root": dist.LKJCholesky(4, 1.5),
+        "correlation": dist.LKJ(3, 0.8),
+        "coin": dist.Bernoulli(1 / a),
+        "die": dist.Categorical(logits=a * jnp.array([0, 0.3, -0.2])),
+        "kumaraswamy": dist.Kumaraswamy(a, 2),
+        "lopsided": dist.AsymmetricLaplace(100 * a, a, 1.5),
+        "angle": dist.VonMises(0.5, a),
+    }.items():
+        draw(name, d)
+
+
+def test_each_kind_of_site_has_numpyros_own_distribution():
+    space, count = read_distribution("prior", am.from_numpyro(every_kind)[1], np.inf), 200_000
+    z = np.random.default_rng(0).normal(size=(count, space.dim))
+    ours, logs = jax.jit(jax.vmap(lambda z: (space.point(z), space.log_volume(z))))(z)
+    weight = np.exp(np.asarray(logs))
+    ess = weight.sum() ** 2 / (weight @ weight)
+    assert ess > 2000 and abs(weight.mean() - 1) < 4.5 / ess**0.5
+    theirs = numpyro.infer.Predictive(every_kind, num_samples=20_000)(jax.random.key(0))
+    assert ours.keys() == theirs.keys()
+    for name, drawn in theirs.items():
+        assert ours[name].shape[1:] == drawn.shape[1:], name
+        drawn, own = (np.asarray(x).reshape(len(x), -1).round(9) for x in (drawn, ours[name]))
+        for cut in np.quantile(drawn, [0.1, 0.5, 0.9], axis=0):
+            gap = weight @ (own <= cut) / weight.sum() - (drawn <= cut).mean(0)
+            assert np.abs(gap).max() < 4.5 * 0.5 * (1 / ess + 1 / len(drawn)) ** 0.5, name
+
+
+def test_a_prior_that_is_reweighted_serves_a_rare_event():
+    def model():
+        numpyro.sample("load", dist.Gamma(numpyro.sample("shape", dist.Uniform(1, 3)), 1))
+
+    result = am.probability(lambda x: 20 - x["load"], am.from_numpyro(model)[1], key=0)
+    truth = integrate.quad(lambda a: stats.gamma.sf(20, a) / 2, 1, 3, epsabs=0)[0]
+    assert_evidence(result, np.log(truth), 5e-3)
+    assert result.importance.keys() == {"load", "shape"}
+
+
+def subsampled():
+    with numpyro.plate("rows", 100, subsample_size=10):
+        numpyro.sample("x", dist.Normal())
+
+
+def scanned():
+    scan(lambda x, _: (numpyro.sample("state", dist.Normal(x)), None), 0.0, None, length=3)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda: numpyro.sample("n", dist.Poisson(3)), "'n'.*sum it out"),
+        (
+            lambda: numpyro.sample("flat", dist.ImproperUniform(dist.constraints.real, (), ())),
+            "'flat'",
+        ),
+        (numpyro.handlers.scale(lambda: numpyro.sample("x", dist.Normal()), 2), "'x'.*scaled"),
+        (subsampled, "'rows'.*subsample_size"),
+        (scanned, "'state'.*scan"),
+        (lambda: numpyro.sample("y", dist.Normal(), obs=1.0), "no latent site"),
+    ],
+)
+def test_what_cannot_be_handled_is_refused_by_name(model, message):
+    with pytest.raises(ValueError, match=message):
+        am.from_numpyro(model)
