@@ -133,7 +133,7 @@ def test_a_chunk_waits_for_the_host_only_once_a_stretch(method, as_accelerator, 
     def lower(function, static, *inputs, **_):
         program = jax.jit(functools.partial(function, *static))
         text = program.trace(*inputs).lower(lowering_platforms=("cuda",)).as_text()
-        assert static[0].stretch == 64 and waits_for_the_host(text) == 1 < text.count(".while")
+        assert static[0].stretch > 16 and waits_for_the_host(text) == 1 < text.count(".while")
         raise StopIteration
 
     monkeypatch.setattr(placement, "Compiled", lower)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from adamc_jax.backend.lanes import vectorize
+from adamc_jax.backend.lanes import _is_ordinary, vectorize
 
 MATRIX = np.arange(60.0).reshape(3, 20) / 60
 
@@ -36,3 +36,12 @@ def test_vectorize_equals_vmap(lanes):
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert a.dtype == b.dtype and a.shape == b.shape
         np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-12)
+
+
+def test_jaxs_own_operations_keep_the_quick_path():
+    def sampler(words):
+        draws = jax.random.normal(jax.random.wrap_key_data(words), (20,))
+        return many_operations(draws, draws[:3]), jnp.diagonal(jnp.outer(draws, draws))
+
+    assert _is_ordinary(jax.make_jaxpr(sampler)(np.zeros(2, np.uint32)).jaxpr)
+    assert not _is_ordinary(jax.make_jaxpr(lambda x: jax.new_ref(x)[...])(1.0).jaxpr)

@@ -9,13 +9,14 @@ library's operations or mutable arrays, whose rules may count on what else is ma
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params, primitives
+from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
 
 from . import jaxprs, sums
 
@@ -33,12 +34,14 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_or": lax.bitwise_or,
 }
 _PRINTING = frozenset({"debug_callback", "debug_print"})
-_ORDINARY = {"pure_callback", *_PRINTING} | {
-    primitive.name
-    for module in (lax, lax.linalg, primitives)
-    for primitive in vars(module).values()
-    if isinstance(primitive, Primitive)
-} - {"new_ref", "get", "swap", "addupdate"}
+_MUTATING = frozenset({"new_ref", "empty_ref", "get", "swap", "addupdate"})
+_JAXS_OWN = frozenset(
+    member.name
+    for name, module in list(sys.modules.items())
+    if name.startswith("jax._src.")
+    for member in vars(module).values()
+    if issubclass(type(member), Primitive)
+)
 
 
 class _Mapped(NamedTuple):
@@ -66,7 +69,8 @@ def vectorize(function: Callable[..., Any], *args: Any) -> Any:
 def _is_ordinary(jaxpr: Any) -> bool:
     """Whether it has only JAX's own pure operations."""
     return all(
-        equation.primitive.name in _ORDINARY
+        equation.primitive.name in _JAXS_OWN
+        and equation.primitive.name not in _MUTATING
         and all(map(_is_ordinary, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )

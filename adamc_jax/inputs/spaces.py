@@ -54,7 +54,8 @@ class StandardSpace(Space):
         scalar: bool = False,
         volume: bool = False,
     ) -> None:
-        self.entries = Aside(entries)
+        # A constant may be traced, and this outlives the trace in the caches' keys.
+        self.entries = Aside([entry if isinstance(entry, Axis) else None for entry in entries])
         self.random = tuple(i for i, entry in enumerate(entries) if isinstance(entry, Axis))
         fixed = [i for i, entry in enumerate(entries) if not isinstance(entry, Axis)]
         axes = [entries[i] for i in self.random]
@@ -83,6 +84,9 @@ class StandardSpace(Space):
         self.order = tuple(np.argsort(made).tolist())
 
     def with_entries(self, entries: Sequence[Any]) -> "StandardSpace":
+        """None stands for the constant that is there now."""
+        constants = iter(self.constants)
+        entries = [next(constants) if entry is None else entry for entry in entries]
         return StandardSpace(
             entries, self.farthest, mixing=self.mixing, scalar=self.scalar, volume=self.volume
         )
