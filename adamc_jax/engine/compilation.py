@@ -5,6 +5,7 @@ is bounded, so a sweep over fresh functions keeps memory flat.
 """
 
 import functools
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -16,6 +17,8 @@ from ..backend import platform
 
 CACHED_PROGRAMS = 32
 SHARDED, SHARED = PartitionSpec("chains"), PartitionSpec()
+_MEMORY: "weakref.WeakKeyDictionary[Future[Any], tuple[int, int]]" = weakref.WeakKeyDictionary()
+"""Asking XLA takes as long as a short run does."""
 
 
 class Compiled:
@@ -54,16 +57,21 @@ class Compiled:
 
     def memory(self) -> tuple[int, int]:
         """XLA's count of the bytes on one device: in the arguments, and needed besides them."""
-        sizes = self._future.result().memory_analysis()
-        if sizes is None:
-            return 0, 0
-        fresh = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
-        return sizes.argument_size_in_bytes, sizes.temp_size_in_bytes + fresh
+        if self._future not in _MEMORY:
+            _MEMORY[self._future] = _memory_of(self._future.result())
+        return _MEMORY[self._future]
 
     def __call__(self, shared: Any, sharded: Any = ()) -> Any:
         return self._future.result()(
             tuple(jax.tree.leaves(shared)), tuple(jax.tree.leaves(sharded))
         )
+
+
+def _memory_of(program: Any) -> tuple[int, int]:
+    if (sizes := program.memory_analysis()) is None:
+        return 0, 0
+    fresh = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return sizes.argument_size_in_bytes, sizes.temp_size_in_bytes + fresh
 
 
 @functools.cache
