@@ -119,13 +119,17 @@ def waits_for_the_host(text):
     unknown = [each for each in conditions if not re.match(counted, each)]
     # JAX's cumsum counts to the length of an axis.
     by_length = len(re.findall(r"func.func private @chlo.scan.impl", text))
-    return len(unknown) - by_length + len(re.findall(r"stablehlo\.(case|if)\b", text))
+    # JAX 0.10 chooses by platform in two steps, a branch on a constant and one on its result.
+    by_platform = 2 * len(re.findall(r'"stablehlo\.case"\(%c\w*\)', text))
+    branches = len(re.findall(r"stablehlo\.(case|if)\b", text))
+    return len(unknown) - by_length + branches - by_platform
 
 
 def test_the_check_would_see_a_loop_of_unknown_length():
     loop = lambda count: jax.lax.fori_loop(0, count, lambda _, x: x * x, 1.1)
     assert waits_for_the_host(lowered_for_cuda(loop)) == 1
     assert waits_for_the_host(lowered_for_cuda(lambda _: loop(9))) == 0
+    assert waits_for_the_host(lowered_for_cuda(lambda x: jax.lax.cond(x > 0, abs, abs, x))) == 1
 
 
 @pytest.mark.parametrize("method", [None, methods.ProjectedSGD(0.1)])
