@@ -119,8 +119,9 @@ def waits_for_the_host(text):
     unknown = [each for each in conditions if not re.match(counted, each)]
     # JAX's cumsum counts to the length of an axis.
     by_length = len(re.findall(r"func.func private @chlo.scan.impl", text))
-    # JAX 0.10 chooses by platform in two steps, a branch on a constant and one on its result.
-    by_platform = 2 * len(re.findall(r'"stablehlo\.case"\(%c\w*\)', text))
+    # JAX 0.10 chooses by platform in two steps: a branch that gives a number, and one on that.
+    number = r'case"\(%\w+\) \(\{\s+(%c\w* = [^\n]*\s+)?stablehlo\.return %c\w* : tensor<i32> '
+    by_platform = 2 * len(re.findall(number, text))
     branches = len(re.findall(r"stablehlo\.(case|if)\b", text))
     return len(unknown) - by_length + branches - by_platform
 
