@@ -16,7 +16,15 @@ from .inputs.standard_normal import StandardNormal
 from .results.merging import merge
 from .results.result import Result, load
 from .study import Study, variance_study
-from .tasks.calls import evidence, expectation, integrate, probability
+from .tasks.calls import (
+    evidence,
+    exceedance,
+    expectation,
+    integrate,
+    probability,
+    quantile,
+    shortfall,
+)
 from .tasks.run import run
 from .tasks.stepping import init, step
 
@@ -38,6 +46,7 @@ __all__ = [
     "check_family",
     "constraints",
     "evidence",
+    "exceedance",
     "expectation",
     "families",
     "from_numpyro",
@@ -49,7 +58,9 @@ __all__ = [
     "plot",
     "probability",
     "problems",
+    "quantile",
     "run",
+    "shortfall",
     "step",
     "theory",
     "variance_study",

@@ -1,6 +1,7 @@
 """Working precision, and arithmetic on pytrees."""
 
 import functools
+import math
 import operator
 from typing import Any
 
@@ -97,3 +98,8 @@ def to_front(tree: Tree) -> Tree:
 
 def to_back(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+
+def power_below(x: float) -> int:
+    """The largest power of two that is no more, and at least one."""
+    return 2 ** math.floor(math.log2(max(x, 1)))

@@ -14,10 +14,11 @@ from .results.records import Trace
 from .results.result import Result
 from .study import Study
 
-__all__ = ["estimate", "proposal", "scaled_variance", "tail", "theta_path"]
+__all__ = ["estimate", "exceedance", "proposal", "scaled_variance", "tail", "theta_path"]
 
 _REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--"}
 _MOST_PATHS = 64
+CURVES = ("exceedance", "quantile")
 _REGIONS = {0.32: ("68%", "solid"), 0.05: ("95%", "dashed"), 0.003: ("99.7%", "dotted")}
 
 
@@ -64,6 +65,32 @@ def estimate(result: Result, *, truth: float | None = None, output: int = 0, ax:
     if len(ends := ends[np.isfinite(ends)]) and np.ptp(ends) > 0:
         ax.set_ylim(ends.min() - 0.1 * np.ptp(ends), ends.max() + 0.1 * np.ptp(ends))
     ax.set(xscale="log", xlabel="evaluations", ylabel=label)
+    ax.legend(frameon=False)
+    return ax
+
+
+def exceedance(result: Result, *, ax: Any = None) -> Any:
+    """P(f > t) on a log scale, with its 95% band, from `exceedance` or from `quantile`."""
+    task, at = result._description.task, np.array(result._description.at)
+    if task not in CURVES:
+        raise ValueError(
+            f"plot.exceedance needs a result of am.exceedance or am.quantile, not {task}."
+        )
+    ax, order = _axes(ax), np.argsort(at)
+    value, low, high = (np.ravel(x)[order] for x in (result.value, *result.interval()))
+    if task == "exceedance":
+        x, chance, band = at[order], value, (ax.fill_between, at[order])
+    else:
+        x, chance, band = value, 1 - at[order], (ax.fill_betweenx, 1 - at[order])
+    ax.set(yscale="log", xlabel="threshold, t", ylabel="P(f > t)")
+    seen = np.where(chance > 0, chance, np.nan)
+    (line,) = ax.plot(x, seen, marker=".", markersize=4, linewidth=1, label="estimate")
+    # An interval that reaches zero would stretch the axis.
+    limits = ax.get_ylim()
+    fill, along = band
+    fill(along, low, high, color=line.get_color(), alpha=0.3, label="95% interval")
+    ax.set_ylim(limits)
+    ax.grid(alpha=0.3)
     ax.legend(frameon=False)
     return ax
 
@@ -171,10 +198,9 @@ def tail(result: Result, *, output: int = 0, ax: Any = None) -> Any:
     """The largest weights by rank. A line steeper than the dashed one means infinite variance."""
     output, ax = _output(result, output), _axes(ax)
     moments = result._position.state.moments
-    exponent = np.asarray(moments.exponent[:, output], float)
-    peaks = np.sort(
-        (moments.peaks[:, output] * np.exp2(exponent - exponent.max())[:, None]).ravel()
-    )
+    row = int(result._counted.reading["row"][output]) if result._counted.reading else output
+    exponent = np.asarray(moments.exponent[:, row], float)
+    peaks = np.sort((moments.peaks[:, row] * np.exp2(exponent - exponent.max())[:, None]).ravel())
     top = peaks[peaks > 0][::-1][: max(len(peaks) // 8, 1)]
     ax.set(xscale="log", yscale="log", xlabel="rank", ylabel="|weight| / largest")
     if len(top):

@@ -129,7 +129,10 @@ def _run(model: Model, flags: argparse.Namespace) -> tuple[str, dict[str, Any], 
             result.save(flags.save)
         if flags.plot:
             figure, axes = plot.pyplot().subplots(1, 2, figsize=(11, 3.8), layout="constrained")
-            plot.estimate(result, truth=getattr(model.problem, "truth", None), ax=axes[0])
+            if result._description.task in plot.CURVES:
+                plot.exceedance(result, ax=axes[0])
+            else:
+                plot.estimate(result, truth=getattr(model.problem, "truth", None), ax=axes[0])
             plot.tail(result, ax=axes[1])
             figure.savefig(flags.plot)
 

@@ -14,7 +14,11 @@ from ..problems import Problem
 from ..tasks import calls
 from ..tasks.run import run
 
-_TASKS = (run, calls.expectation, calls.integrate, calls.probability, calls.evidence)
+_TASKS = (
+    *(run, calls.expectation, calls.integrate, calls.probability, calls.evidence),
+    *(calls.quantile, calls.exceedance, calls.shortfall),
+)
+"""A dict goes to the first whose arguments it has, so a shortfall needs a partial."""
 _FORMS = (
     "an am.problems.Problem, a functools.partial of am.run or of a one-call task, a dict of such "
     "a call's arguments, or a function of no arguments that returns one of these"
@@ -23,7 +27,7 @@ _FORMS = (
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """A call of one of the five entry points, which flags may add to or override."""
+    """A call of an entry point, which flags may add to or override."""
 
     task: Callable[..., Any]
     arguments: dict[str, Any]

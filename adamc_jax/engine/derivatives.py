@@ -14,6 +14,7 @@ from ..errors import warn
 from ..inputs.base import Space
 from ..tracing import Traced
 from .integrand import Evaluation, Integrand
+from .tail_integrand import TailIntegrand
 
 _JUMPS = frozenset({"floor", "ceil", "round", "sign"})
 _REMEDY = (
@@ -90,6 +91,12 @@ def check_differentiable(integrand: Integrand, varied: tuple[int, ...]) -> None:
     """The derivative of an average misses any jump that moves with the parameter."""
     marks = [_Reach(i in varied) for i in range(len(jax.tree.leaves(integrand)))]
     marked = jax.tree.unflatten(jax.tree.structure(integrand), marks)
+    if isinstance(integrand, TailIntegrand):
+        raise TypeError(
+            "A quantile, a shortfall or an exceedance cannot be differentiated. A shortfall's "
+            "derivative is that of am.expectation of max(f - q, 0) / (1 - level), with its "
+            "quantile q held fixed."
+        )
     if integrand.kind == "event":
         raise TypeError(f"A probability cannot be differentiated: its integrand jumps. {_REMEDY}")
     if integrand.calls_host:

@@ -1,6 +1,7 @@
 """The user's function and nominal density, as importance weights."""
 
-from typing import Any, ClassVar, Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from ..backend.lanes import vectorize
 from ..inputs.base import Space
 from ..parts import Part
 from ..results.layout import Layout
+from ..results.pooling import Summary
 from ..tracing import Traced
 from ..weights import Weights
 
@@ -47,7 +49,7 @@ class OwnSpace(Space):
 
 class Integrand(Part):
     traced: ClassVar[tuple[str, ...]] = ("function", "space", "complement")
-    incidental = ("complement",)
+    incidental: ClassVar[tuple[str, ...]] = ("complement",)
 
     def __init__(self, name: str, function: Traced, space: Space, kind: Kind) -> None:
         self.function, self.space, self.kind = function, space, kind
@@ -67,6 +69,19 @@ class Integrand(Part):
     def followed(self) -> int:
         """How many of the leading outputs the proposal adapts to."""
         return self.layout.size
+
+    @property
+    def reported(self) -> Layout:
+        """That of the result."""
+        return self.layout
+
+    def informed(self, notes: Mapping[str, Any]) -> Self:
+        """With what a search has decided."""
+        return self._with(complement=notes.get("complement", np.False_))
+
+    def for_sampling(self, summary: Summary) -> Self:
+        """As the user asked for it."""
+        return self.informed({})
 
     @property
     def calls_host(self) -> bool:

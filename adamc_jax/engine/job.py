@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from .. import arrays
-from ..arrays import Tree
+from ..arrays import Tree, power_below
 from ..backend import platform
 from ..likeness import FUNCTION, Identity, sketches_of
 from ..noise.threefry import threefry
 from ..parts import fingerprint
+from ..results.curve import Curve
 from ..results.diagnostics import unseen_by
 from ..results.moments import ChainState, accumulate
 from ..results.pooling import Sampling, Summary, summarise
@@ -36,10 +37,6 @@ _accumulate = jax.jit(accumulate)
 
 def is_searching(position: Position) -> bool:
     return "searching" in position.notes
-
-
-def _power_below(count: int) -> int:
-    return 2 ** int(math.log2(max(count, 1)))
 
 
 def tail_buckets(chains: int, samples_per_stretch: int) -> int:
@@ -72,7 +69,7 @@ class Stage:
         estimator, numbers = self.estimator, self.numbers_per_step(theta)
         group = 1
         if not (self.buckets or estimator.has_callbacks):
-            group = _power_below(estimator.method.samples_per_move // estimator.batch)
+            group = power_below(estimator.method.samples_per_move // estimator.batch)
         if estimator.integrand.calls_host:
             # One large call, with no padding that the function would see.
             width = self.chains
@@ -85,7 +82,7 @@ class Stage:
             return Tiling(width, 1)
         # Coefficients are refitted after each stretch, so then its length must not vary by layout.
         stretch = platform.stretch_length(numbers * width)
-        stretch = _power_below(64 // estimator.batch) if estimator.controls else stretch
+        stretch = power_below(64 // estimator.batch) if estimator.controls else stretch
         whole = not (platform.on_cpu() or estimator.has_callbacks)
         return Tiling(width, max(stretch, group), group, whole)
 
@@ -111,6 +108,8 @@ class Job:
     labels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
     """For the result, unless a search brings its own."""
+    curve: Curve | None = None
+    """What to read from the outputs, if they are a distribution."""
 
     def is_last(self, position: Position) -> bool:
         return position.stage == len(self.stages) - 1 and not is_searching(position)
@@ -127,8 +126,8 @@ class Job:
 
     def estimator(self, position: Position) -> Estimator:
         estimator = self.stages[position.stage].estimator
-        complement = position.notes.get("complement", np.False_)
-        integrand, family = estimator.integrand._with(complement=complement), estimator.family
+        integrand = estimator.integrand.informed(self.notes | position.notes)
+        family = estimator.family
         theta = position.state.theta
         if self.specialises and not (is_searching(position) or arrays.is_traced(theta)):
             family = family.specialised(arrays.take(theta, 0))
@@ -235,7 +234,11 @@ class Job:
 
     def summary(self, position: Position, tail: bool = True) -> Summary:
         moments, sampling = position.state.moments, self.sampling(position)
-        return summarise(moments, position.samples, sampling, tail, unseen_by(position))
+        summary = summarise(moments, position.samples, sampling, tail, unseen_by(position))
+        if self.curve is None:
+            return summary
+        t = sampling.errors_for(0.95, len(summary.chain_values), position.samples)
+        return self.curve.read(summary, self.notes | position.notes, position.samples, t)
 
     def snapshot(self, position: Position) -> Trace:
         """One row of a trace."""
@@ -259,11 +262,19 @@ class Job:
         summary = self.summary(position)
         choices = tuple(self.choices.items())
         description = Description(
-            self.task, estimator.integrand.layout, sampling, choices, labels=self.labels, **ending
+            self.task,
+            estimator.integrand.reported,
+            sampling,
+            choices,
+            labels=self.labels,
+            at=self.curve.at if self.curve else (),
+            **ending,
         )
         if not self.is_last(position):
             position = position._replace(notes=position.notes | {"unfinished": np.True_})
         sampler = None
         if not arrays.is_traced(position):
+            integrand = estimator.integrand.for_sampling(summary)
+            estimator = dataclasses.replace(estimator, integrand=integrand)
             sampler = Sampler(estimator, bool(position.notes.get("complement")))
         return Result(description, summary, position, self.evaluations(position), sampler)

@@ -43,7 +43,7 @@ class Sampler(NamedTuple):
         with np.errstate(divide="ignore", over="ignore"):
             log_weight = np.log(np.abs(value)) + log_factor
             weight = np.sign(value) * np.exp(log_weight)
-        restore = integrand.layout.restore
+        restore = integrand.reported.restore
         log_weight = restore(log_weight, lambda re, im: np.logaddexp(2 * re, 2 * im) / 2)
         return WeightedSamples(x, restore(weight), log_weight, log_ratio)
 

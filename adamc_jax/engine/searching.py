@@ -32,7 +32,7 @@ def _function_only(estimator: Estimator) -> Estimator:
 def _blank_question(searcher: Searcher, estimator: Estimator) -> tuple[Any, Any]:
     integrand, real = estimator.integrand, arrays.real()
     dim = estimator.family.point_shape(None).shape[0]
-    return np.zeros((dim, searcher.width), real), np.zeros(integrand.outputs, real)
+    return np.zeros((dim, searcher.width), real), np.zeros(integrand.layout.size, real)
 
 
 def _manner(searcher: Searcher, estimator: Estimator) -> tuple[bool, int]:

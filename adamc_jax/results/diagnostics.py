@@ -48,6 +48,11 @@ MESSAGES = {
         "If the function underflows, return its logarithm and pass log=True. Give a rare event to "
         "am.probability as a graded margin. Otherwise raise budget.",
     ),
+    "open_ended": Message(
+        "Too few samples fell beyond a threshold or a quantile, so that value is only a bound.",
+        "If f can go no further, the value is right. Otherwise raise budget, and let f change "
+        "gradually on the way there.",
+    ),
     "few_dominate": Message(
         "A few samples dominate (the effective sample size is {ess:.3g}, and the largest sample "
         "holds {share:.0%} of the variance), so the error bar cannot be trusted.",
@@ -136,17 +141,19 @@ def missed_mass(position: Position) -> Any:
     return None if table is None else share_unseen(table, position.samples)
 
 
+@with_usual_settings
 def unseen_by(position: Position) -> Unseen:
     notes = position.notes
     systematic = notes.get("beyond", 0.0) + notes.get("table_error", 0.0)
-    if (table := notes.get("mass_by_weight")) is None:
+    if (table := notes.get("mass_by_output", notes.get("mass_by_weight"))) is None:
         return Unseen(systematic=systematic)
-    mass = table[:-1] - table[1:]
-    one_draw = 2.0 ** np.arange(len(mass), dtype=table.dtype) / (position.samples + 1)
+    table = table.reshape(-1, WEIGHT_OCTAVES)
+    mass = table[:, :-1] - table[:, 1:]
+    one_draw = 2.0 ** np.arange(WEIGHT_OCTAVES - 1, dtype=table.dtype) / (position.samples + 1)
     # An octave that expects under one draw can do no worse than go missing.
     least = (mass + one_draw - abs(mass - one_draw)) / 2
-    square = (mass * least * (one_draw < 1 / UNSEEN)).sum()
-    return Unseen(missed_mass(position), square, systematic)
+    square = (mass * least * (one_draw < 1 / UNSEEN)).sum(1)
+    return Unseen(share_unseen(table, position.samples), square, systematic)
 
 
 def _eps(position: Position) -> float:
@@ -166,7 +173,8 @@ def faults(summary: Summary, position: Position) -> dict[str, Any]:
     missed = (0 * share[..., 0] if missed is None else missed)[..., None]
     return {
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
-        "nothing_seen": (summary.ess == 0).all(-1) & ("empty" not in notes),
+        "nothing_seen": (summary.ess == 0).all(-1) & ("empty" not in notes) & (not summary.reading),
+        **({"open_ended": (summary.reading["open"] > 0).any(-1)} if summary.reading else {}),
         "few_dominate": (seen & few).any(-1),
         "heavy_tail": ((summary.pareto_k > HEAVY_INDEX) & (share > HEAVY_SHARE)).any(-1),
         "chains_disagree": (summary.disagreement > LARGEST_DISAGREEMENT).any(-1),

@@ -33,6 +33,11 @@ def _digits(value: float, error: float) -> str:
 def estimates(description: Description, flat: Summary, t: float) -> list[Row]:
     """Each output, with an interval of `t` errors either side."""
     names, rows = description.layout.names(), []
+    if description.at:
+        form = (
+            "P(f > {:.12g})" if description.task == "exceedance" else description.task + " {:.12g}"
+        )
+        names = list(map(form.format, description.at))
     for i, name in enumerate(names[:_MOST_ROWS]):
         value, error = (in_units(x[i], flat.exponent[i]) for x in (flat.value, flat.stderr))
         in_logs = description.task == "evidence" or abs(flat.exponent[i]) > 990

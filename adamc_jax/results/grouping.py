@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .moments import NO_EXPONENT, Moments, Totals, scale_factors, unpack
+from .pooling import ratio
 
 GROUPS, BUCKETS = 64, 64
 
@@ -17,15 +18,12 @@ def grouped(moments: Moments, counted: Any, xp: Any) -> Moments:
         padding = [(0, -len(field) % GROUPS)] + [(0, 0)] * (field.ndim - 1)
         return xp.pad(field, padding, constant_values=blank).reshape(-1, GROUPS, *field.shape[1:])
 
-    def over(above: Any, weight: Any) -> Any:
-        return above / xp.where(weight > 0, weight, 1)
-
     exponents = by_group(moments.exponent, NO_EXPONENT)
     exponent = exponents.max(0)
     shrink = xp.exp2(exponents - exponent[None])
     chain = unpack(by_group(moments.totals + moments.residues) * scale_factors(shrink, xp))
     weight = chain.weight.sum(0)
-    mean = chain.mean[0] + over((chain.weight * (chain.mean - chain.mean[:1])).sum(0), weight)
+    mean = chain.mean[0] + ratio((chain.weight * (chain.mean - chain.mean[:1])).sum(0), weight, xp)
     gap = chain.mean - mean[None]
     totals = Totals(
         weight=weight,
@@ -34,7 +32,7 @@ def grouped(moments: Moments, counted: Any, xp: Any) -> Moments:
         scatter=(chain.scatter + gap * (2 * chain.lean + gap * chain.weight_squared)).sum(0),
         lean=(chain.lean + gap * chain.weight_squared).sum(0),
         magnitude=chain.magnitude.sum(0),
-        drift=weight * over(chain.drift, chain.weight).sum(0),
+        drift=weight * ratio(chain.drift, chain.weight, xp).sum(0),
     )
     peaks = xp.moveaxis(by_group(moments.peaks) * shrink[..., None], 0, 2).reshape(*mean.shape, -1)
     peaks = xp.pad(peaks, ((0, 0), (0, 0), (0, -peaks.shape[2] % BUCKETS)))

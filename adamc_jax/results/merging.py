@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import arrays
 from ..likeness import FUNCTION, differences
-from .diagnostics import WEIGHT_OCTAVES, missed_mass, unseen_by
+from .diagnostics import MESSAGES, WEIGHT_OCTAVES, faults, missed_mass, unseen_by
 from .moments import ChainState, from_one
-from .pooling import summarise
+from .pooling import Summary, summarise
 from .records import Position
 from .result import Result
 
@@ -27,6 +27,8 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     first = descriptions[0]
     kinds = {(d.task, d.sampling.independent, d.sampling.indicator) for d in descriptions}
     changed = {name for d in descriptions for name in differences(first.likeness, d.likeness)}
+    if len({description.at for description in descriptions}) > 1:
+        raise ValueError("merge needs results for the same levels or thresholds.")
     if len(kinds) > 1 or not first.identity or changed & {FUNCTION, "weights"}:
         raise ValueError(
             "merge needs results of one problem, with the same kind of noise and step weights, "
@@ -66,8 +68,53 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     description = first._replace(
         keys=keys, choices=choices, sampling=sampling, tolerance_missed=False
     )
-    summary = summarise(moments, position.samples, sampling, unseen=unseen_by(position))
+    if first.at:
+        summary, doubts = _pooled_readings(runs)
+        position = position._replace(notes=position.notes | doubts)
+    else:
+        summary = summarise(moments, position.samples, sampling, unseen=unseen_by(position))
     return Result(description, summary, position, sum(run.evaluations for run in runs))
+
+
+def _pooled_readings(runs: list[Result]) -> tuple[Summary, dict[str, Any]]:
+    """Each run has knots of its own, so their values are pooled. Each keeps its own doubts."""
+    parts = [run._flat._replace(reading=None, covariance=None) for run in runs]
+    shares = np.array([run._position.samples for run in runs], float)
+    shares /= shares.sum()
+    exponent = np.max([part.exponent for part in parts], 0)
+    units = [np.exp2(part.exponent - exponent) for part in parts]
+
+    def each(name: str, power: int = 1) -> list[Any]:
+        return [getattr(part, name) * unit**power for part, unit in zip(parts, units, strict=True)]
+
+    values, errors = np.array(each("value")), np.array(each("stderr"))
+    value = values[0] + shares @ (values - values[0])
+    stderr = np.sqrt(shares**2 @ errors**2)
+    readings = [run._counted.reading for run in runs]
+    atomic = np.any([reading["atomic"] for reading in readings], 0)
+    # A mean of atoms is no atom, and the runs' errors then do not cancel.
+    middle = np.quantile(values, 0.5, 0, method="inverted_cdf", weights=shares)
+    spread = np.maximum(np.abs(values - middle).max(0) / 2, stderr)
+    covariance = None
+    if all(run._flat.covariance is not None for run in runs):
+        scales = [share * unit for share, unit in zip(shares, units, strict=True)]
+        covariance = sum(
+            r._flat.covariance * np.outer(s, s) for r, s in zip(runs, scales, strict=True)
+        )
+    asked = {
+        "exponent": exponent,
+        "value": np.where(atomic, middle, value),
+        "stderr": np.where(atomic, spread, stderr),
+        "sample_variance": shares @ each("sample_variance", 2),
+        "chain_values": np.concatenate(each("chain_values")),
+        "chain_stderr": np.concatenate(each("chain_stderr")),
+        "covariance": covariance,
+    }
+    worst = {name: np.max(each(name, 0), 0) for name in ("pareto_k", "top_share", "disagreement")}
+    reading = readings[0] | asked | {"atomic": atomic}
+    summary = parts[0]._replace(**asked, **worst, ess=sum(each("ess", 0)), reading=reading)
+    found = [faults(run._counted, run._position) for run in runs]
+    return summary, {name: np.any([own.get(name, False) for own in found]) for name in MESSAGES}
 
 
 def _counting_the_event(position: Position) -> Position:

@@ -5,11 +5,13 @@ Chains count by weights that were fixed in advance, never by their estimated var
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import stdtrit
 
 from .. import arrays
 from ..backend.settings import with_usual_settings
@@ -46,6 +48,8 @@ class Summary(NamedTuple):
     covariance: Any
     magnitude: Any = None
     """The mean size of a sample. Version 1 files have none."""
+    reading: Any = None
+    """For a distribution: the fields that differ in what was asked for. See `curve.py`."""
 
 
 class Sampling(NamedTuple):
@@ -61,6 +65,13 @@ class Sampling(NamedTuple):
     def freedom(self, chains: int) -> int:
         """The degrees of freedom of an error bar that comes from the chains."""
         return (chains - 1) * (1 + self.continued)
+
+    def errors_for(self, level: float, chains: int, samples: Any) -> float:
+        """Half the width of a confidence interval, from Student's t."""
+        freedom: float = self.freedom(chains)
+        if self.independent or freedom == 0:
+            freedom = math.inf if arrays.is_traced(samples) else max(np.min(samples) - 1.0, 1)
+        return float(stdtrit(freedom, (1 + level) / 2))
 
 
 class Unseen(NamedTuple):
@@ -106,28 +117,28 @@ def _summarise(
     eps = float(np.finfo(moments.totals.dtype).eps)
     if xp is np:
         moments = jax.tree.map(lambda leaf: np.asarray(leaf, float), moments)
-    ratio = functools.partial(_ratio, xp=xp)
+    over = functools.partial(ratio, xp=xp)
     exponent = moments.exponent.max(0)
     shrink = xp.exp2(moments.exponent - exponent[None])
     chain = unpack((moments.totals + moments.residues) * scale_factors(shrink, xp))
     chains, weight = len(chain.mean), chain.weight.sum(0)
-    share = ratio(chain.weight, weight[None])
-    share_squared = ratio(ratio(chain.weight_squared, weight[None]), weight[None])
+    share = over(chain.weight, weight[None])
+    share_squared = over(over(chain.weight_squared, weight[None]), weight[None])
     value = chain.mean[0] + (share * (chain.mean - chain.mean[:1])).sum(0)
     gaps = chain.mean - value[None]
 
     scatter = chain.scatter + 2 * gaps * chain.lean
-    own = xp.maximum(ratio(ratio(scatter, weight[None]), weight[None]) + share_squared * gaps**2, 0)
-    within = own.sum(0) * ratio(samples, samples - 1)
+    own = xp.maximum(over(over(scatter, weight[None]), weight[None]) + share_squared * gaps**2, 0)
+    within = own.sum(0) * over(samples, samples - 1)
     between = ((share * gaps) ** 2).sum(0) * chains / max(chains - 1, 1)
     mean_square = within + share_squared.sum(0) * value**2
-    typical = ratio(chain.magnitude.sum(0), weight)
+    typical = over(chain.magnitude.sum(0), weight)
     if sampling.independent:
         variance = xp.where(samples > 1, within, xp.inf)
     else:
         variance = between
         if sampling.continued:
-            trends = share * ratio(ratio(chain.drift, chain.weight), chain.weight)
+            trends = share * over(over(chain.drift, chain.weight), chain.weight)
             variance = _with_trends(between, within, trends, samples / chains, xp)
         # Scramblings can all agree about a jump that lies inside one cell, and share rounding
         # errors. So the error is never less than one sample's worth, or than the precision.
@@ -136,7 +147,7 @@ def _summarise(
         variance = xp.maximum(variance, xp.maximum(one_sample, (4 * eps * typical) ** 2))
         variance = variance if chains > 1 else xp.maximum(variance, within)
 
-    peaks = ratio(moments.peaks * shrink[..., None], weight[None, :, None])
+    peaks = over(moments.peaks * shrink[..., None], weight[None, :, None])
     peaks = xp.moveaxis(peaks, 1, 0).reshape(len(value), -1)
     excess = xp.maximum(peaks.max(1) - 3 * share_squared.sum(0) * typical, 0)
     pareto_k = pareto_index(peaks, samples, xp) if tail else xp.zeros_like(value)
@@ -150,9 +161,9 @@ def _summarise(
         variance += xp.maximum(unseen.square * typical**2 - mean_square, 0)
     variance += (unseen.systematic**2 + rounding(exponent, eps, sampling.in_logs) ** 2) * typical**2
     noise = within + (16 * eps * typical) ** 2
-    spread = xp.sqrt(2 * (ratio(own, own.sum(0)[None]) ** 2).sum(0))
-    disagreement = ratio(ratio(between, noise) - 1, spread * (1 + spread))
-    drift = ratio(2 * ratio(chain.drift, chain.weight).sum(0), weight * xp.sqrt(noise))
+    spread = xp.sqrt(2 * (over(own, own.sum(0)[None]) ** 2).sum(0))
+    disagreement = over(over(between, noise) - 1, spread * (1 + spread))
+    drift = over(2 * over(chain.drift, chain.weight).sum(0), weight * xp.sqrt(noise))
 
     covariance = None
     if moments.cross is not None:
@@ -161,7 +172,7 @@ def _summarise(
             cross += ((share_squared * gaps)[:, None] * gaps[..., None]).sum(0)
         else:
             cross = ((share * gaps)[:, None] * (share * gaps)[..., None]).sum(0)
-        stretch = xp.sqrt(ratio(variance, xp.diagonal(cross)))
+        stretch = xp.sqrt(over(variance, xp.diagonal(cross)))
         covariance = cross * stretch[:, None] * stretch[None]
         covariance = xp.where(np.eye(len(value), dtype=bool), variance[None], covariance)
 
@@ -172,13 +183,13 @@ def _summarise(
         stderr=xp.sqrt(xp.where(weight > 0, variance, xp.inf)),
         sample_variance=within * samples,
         chain_values=chain.mean,
-        chain_stderr=ratio(
-            xp.sqrt(abs(chain.scatter) * ratio(per_chain, per_chain - 1)), chain.weight
+        chain_stderr=over(
+            xp.sqrt(abs(chain.scatter) * over(per_chain, per_chain - 1)), chain.weight
         ),
-        ess=ratio(typical**2, mean_square),
+        ess=over(typical**2, mean_square),
         pareto_k=pareto_k,
         # Replicates absorb an outlier into their error bar, unless it sways the estimate itself.
-        top_share=ratio(excess**2, noise + (0 if sampling.independent else 0.01 * typical) ** 2),
+        top_share=over(excess**2, noise + (0 if sampling.independent else 0.01 * typical) ** 2),
         disagreement=disagreement * (sampling.independent and chains > 1),
         drift=drift,
         covariance=covariance,
@@ -189,12 +200,13 @@ def _summarise(
 def _with_trends(between: Any, within: Any, trends: Any, length: Any, xp: Any) -> Any:
     """Each chain's trend is a second, independent look at its error. It is larger than that error
     by a factor which follows from the rate at which Sobol points converge."""
-    gain = xp.maximum(_ratio(within, between, xp), 1)
+    gain = xp.maximum(ratio(within, between, xp), 1)
     rate = xp.minimum(xp.log(gain) / xp.log(xp.maximum(length, 2)), 1.5)
     factor = 3 * (2 ** (1 + rate) - 1) / (4 - 2**rate)
     second = xp.minimum(12 * (trends**2).sum(0) / factor, TREND_CAP * between)
     return between + TREND_SHARE * (second - between)
 
 
-def _ratio(above: Any, below: Any, xp: Any) -> Any:
+def ratio(above: Any, below: Any, xp: Any) -> Any:
+    """Zero where `below` is not positive."""
     return above / xp.where(below > 0, below, 1) * (below > 0)

@@ -55,6 +55,8 @@ class Description(NamedTuple):
     """For each note that is an index, the names that it picks from."""
     sketches: str = ""
     """What stands in for `identity` where rounding or an upgrade has changed a digest."""
+    at: tuple[float, ...] = ()
+    """The levels or the thresholds, if the outputs have any."""
 
     @property
     def likeness(self) -> Identity:
@@ -82,7 +84,11 @@ class Position(NamedTuple):
 
 @with_usual_settings
 def as_asked(summary: Summary, position: Position) -> Summary:
-    """A likely event's run counts its complement. This turns the estimate round again."""
+    """The run may have counted something else: a distribution, or a likely event's complement."""
+    if reading := summary.reading:
+        return summary._replace(
+            **{name: reading[name] for name in reading.keys() & summary._fields}
+        )
     if (swapped := position.notes.get("complement")) is None:
         return summary
     xp = jnp if arrays.is_traced((summary, swapped)) else np

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtri_exp, stdtrit
+from scipy.special import ndtri_exp
 
 from .. import arrays, checks
 from ..arrays import Tree
@@ -74,18 +74,15 @@ class Result:
         flat = self._flat
         half = self._quantile(level) * flat.stderr
         ends = [in_units(flat.value + sign * half, flat.exponent) for sign in (-1, 1)]
-        if self._description.sampling.indicator:
+        if self._description.task in ("probability", "exceedance"):
             ends = [self._xp.clip(end, 0, 1) for end in ends]
         return self._shaped(ends[0]), self._shaped(ends[1])
 
     def _quantile(self, level: float) -> float:
         if not checks.number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level}.")
-        freedom: float = self._description.sampling.freedom(self._summary.chain_values.shape[-2])
-        if self._description.sampling.independent or freedom == 0:
-            samples = self._position.samples
-            freedom = math.inf if arrays.is_traced(samples) else max(np.min(samples) - 1.0, 1)
-        return float(stdtrit(freedom, (1 + level) / 2))
+        chains = self._summary.chain_values.shape[-2]
+        return self._description.sampling.errors_for(level, chains, self._position.samples)
 
     @property
     def log_value(self) -> Tree:
@@ -206,7 +203,7 @@ class Result:
     @property
     def reliability_index(self) -> Any:
         """The generalised index, -Φ⁻¹(value), from `probability`. Otherwise None."""
-        if not self._description.sampling.indicator:
+        if self._description.task != "probability":
             return None
         flat, swapped = self._counted, self._position.notes.get("complement", False)
         if arrays.is_traced(flat):

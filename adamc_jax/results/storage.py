@@ -131,6 +131,7 @@ def _contents(
         "identity": dict(description.identity),
         "sketches": description.sketches,
         "keys": description.keys,
+        "at": description.at,
         "labels": dict(description.labels),
         "trees": {name: _skeleton(tree, name, stored) for name, tree in trees.items()},
     }
@@ -157,6 +158,7 @@ def _fields(header: dict[str, Any], stored: dict[str, Any]) -> Fields:
         tuple(header["keys"]),
         tuple((note, tuple(names)) for note, names in labels.items()),
         header.get("sketches", ""),
+        tuple(header.get("at", ())),
     )
     moments = Moments(**trees["moments"])
     position = Position(

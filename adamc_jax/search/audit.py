@@ -1,5 +1,6 @@
 """What a fresh party of particles says of a fit, and how far its word can be trusted."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -10,7 +11,7 @@ from .explore.party import Party
 from .guide import can_hit, defensive_spread
 from .learner import FAR, Learner
 from .proposal import Proposal
-from .sample import shares_above
+from .sample import shares_by_part
 from .target import Asking, Points, Target
 from .weighted import TINY, Floats, log_normal
 
@@ -30,9 +31,10 @@ def mass_by_weight(
 
     An estimate from n draws misses the mass where the weight is over about n times its mean, and
     its draws cannot show that. Particles that follow the target can, if the fit has not seen them.
+    Each part of the target has a row.
     """
     excess = target.log_density(witnesses) - log_mass - proposal.defended_log_density(witnesses.z)
-    return shares_above(excess, np.full(witnesses.size, 1 / witnesses.size))
+    return shares_by_part(target, witnesses, excess, np.full(witnesses.size, 1 / witnesses.size))
 
 
 class Audit:
@@ -69,9 +71,9 @@ class Audit:
         table = mass_by_weight(self.target, witnesses, proposal, sample.log_mass)
         missed = share_unseen(table, self.samples)
         if self.target.edged:
-            own = sample.mass_by_weight(proposal.defended_log_density(sample.points.z))
+            own = sample.mass_by_weight(self.target, proposal.defended_log_density(sample.points.z))
             missed -= 2 * share_unseen(own, self.samples)
-        return missed if missed > self.noise else 0.0
+        return missed.max() if missed.max() > self.noise else 0.0
 
     def nominal_beats(self, proposal: Proposal, witnesses: Points) -> bool:
         """A fit to noise looks fair on its own points, and a lap is too short to expose it."""
@@ -97,11 +99,11 @@ class Audit:
         An earlier party's strays may only have lagged. They count if a peak bears them out.
         """
         if not (self.learner.rounds and parties):
-            return np.zeros(WEIGHT_OCTAVES)
+            return np.zeros((1, WEIGHT_OCTAVES))
         sample, atlas = self.learner.ground.sample, self.learner.atlas
         heard = parties if atlas.uncovered(proposal, sample.log_mass, ALARMING) else parties[-1:]
-        return np.maximum.reduce([
+        return functools.reduce(np.maximum, [
             *(mass_by_weight(self.target, party, proposal, sample.log_mass) for party in heard),
-            sample.mass_by_weight(proposal.defended_log_density(sample.points.z)),
+            sample.mass_by_weight(self.target, proposal.defended_log_density(sample.points.z)),
             atlas.mass_by_weight(proposal, sample.log_mass),
         ])  # fmt: skip

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from ..families.warped_mixture import Theta, WarpedMixture
 from ..inputs.spaces import StandardSpace
+from ..results.curve import Curve
 from .effort import Effort
 
 
@@ -29,3 +30,9 @@ class Brief(NamedTuple):
     length: int
     """The points that each replicate is planned to have."""
     dtype: Any
+    curve: Curve | None = None
+    """The levels to serve, in place of one event."""
+
+    @property
+    def is_one_event(self) -> bool:
+        return self.returns == "event" and self.curve is None

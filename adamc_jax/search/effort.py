@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from ..arrays import power_below
 from ..families.products import BLOCK
 from ..families.warped_mixture import WarpedMixture
 
@@ -33,10 +34,6 @@ class Effort(NamedTuple):
     most: int
     exact: bool
     """Whether the user chose `most`, so that all of it is to be used."""
-
-
-def power_below(x: float) -> int:
-    return 2 ** max(math.floor(math.log2(max(x, 1))), 0)
 
 
 def batch_for(budget: int, dim: int, kind: str) -> int:

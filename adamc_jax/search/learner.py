@@ -23,7 +23,7 @@ from .roster import CLOSE, Roster
 from .sample import Pool, Sample, bridge, of_particles
 from .target import COARSE_NUDGE, Asking, Points, Target, join
 from .warped import Axes, Warped
-from .weighted import Floats, log_normal
+from .weighted import Floats, log_normal, resample
 
 FAR = 1.0
 """Above this divergence, in nats, the particles carry the fit, so they move in every round."""
@@ -115,6 +115,14 @@ class Learner:
         start = Clusters(np.ones(1), np.zeros((1, room.lead)), (frame @ frame.T)[None])
         self._stand_on(of_particles(self.target, party.settled, party.worth), axes, start)
         self._fit([k for k in reversed(self.roster.kinds) if k.first] or self.roster.kinds)
+
+    def follow_the_target(self) -> None:
+        """It has changed, so the points that are held stand for the new one."""
+        self._pool.reweigh(self.target)
+        sample = self._pool.sample()
+        chosen = resample(sample.weight, self._particles.size, self.rng.random())
+        self._particles = self._settled = sample.points.take(self.rng.permutation(chosen))
+        self._stand_on(sample, self.ground.axes, self.ground.start)
 
     def add_modes(self, modes: Sequence[Mode]) -> None:
         self._hinted += modes
@@ -259,7 +267,9 @@ class Learner:
                 chosen = yield from target.sloped(chosen.z, COARSE_NUDGE)
                 slopes = chosen.slope
             if chosen.size and target.event:
-                self.atlas.design = self.atlas.design.joined(on_tangent_planes(chosen))
+                self.atlas.design = self.atlas.design.joined(
+                    on_tangent_planes(target.at_edge(chosen))
+                )
         self._regressed = None if slopes.any() else party.visited
         return directions.leading_axes(slopes, party.visited, target.event, self.room.reflections)
 

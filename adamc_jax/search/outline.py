@@ -8,6 +8,7 @@ from ..engine.questions import Outcome
 from .brief import Brief
 from .surrogate.rehearsal import rehearse
 from .survey import Survey
+from .tails.survey import TailSurvey
 from .target import Asking, OutOfBudget
 
 
@@ -40,13 +41,14 @@ class Search:
 
     def __init__(self, brief: Brief) -> None:
         self.brief, self.width, self.gradients = brief, brief.effort.width, brief.gradients
-        self.landmarks = self.blank().landmarks if brief.returns == "event" else None
+        self._survey = TailSurvey if brief.curve else Survey
+        self.landmarks = self.blank().landmarks if brief.is_one_event else None
 
     def blank(self) -> Outcome:
-        return Survey(self.brief, np.random.default_rng(0)).outcome()
+        return self._survey(self.brief, np.random.default_rng(0)).outcome()
 
     def begin(self, key: Any) -> Asking[Outcome]:
-        survey = Survey(self.brief, np.random.default_rng(key))
+        survey = self._survey(self.brief, np.random.default_rng(key))
         if self.brief.rehearses and (rehearsed := (yield from rehearse(survey, _carried_out))):
             survey = rehearsed
         else:

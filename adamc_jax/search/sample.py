@@ -98,13 +98,26 @@ class Sample(NamedTuple):
         mass, ratio = self.as_drawn_from(log_q)
         return max(mass @ (ratio - 1) ** 2, self.weight @ ratio - 1 - NOISY)
 
-    def mass_by_weight(self, log_q: Floats) -> Floats:
-        return shares_above(self.log_density - log_q, self.weight)
+    def mass_by_weight(self, target: Target, log_q: Floats) -> Floats:
+        return shares_by_part(target, self.points, self.log_density - log_q, self.weight)
+
+    def standing_for(self, target: Target) -> "Sample":
+        """The same points, weighted for another target."""
+        log_target = target.log_density(self.points)
+        log_mass = log_sum(log_target + self.log_measure)
+        weight = normalised(log_target + self.log_measure)
+        noise = weight**2 * np.maximum(self.noise / (self.weight**2 + TINY), 1)
+        return Sample(self.points, weight, log_target - log_mass, self.log_measure, noise, log_mass)
 
 
 def shares_above(log_ratio: Floats, share: Floats) -> Floats:
     """For j = 0, 1, ...: the sum of `share` where the ratio is over 2**j."""
     return (log_ratio > np.arange(WEIGHT_OCTAVES)[:, None] * math.log(2)) @ share
+
+
+def shares_by_part(target: Target, points: Points, log_ratio: Floats, share: Floats) -> Floats:
+    """`shares_above`, with a row for each part of the target."""
+    return np.array([shares_above(*part) for part in target.parts(points.score, log_ratio, share)])
 
 
 def of_particles(target: Target, particles: Points, worth: float) -> Sample:
@@ -191,6 +204,12 @@ class Pool:
         self._trusted = self._trusted[: max(int(np.sum(sizes <= self._most)), 1)]
         outweighed = 2 * sum(s.ess for s in self._trusted) > sum(s.ess for s in doubted)
         self._doubted = [] if outweighed else doubted
+
+    def reweigh(self, target: Target) -> None:
+        self._trusted, self._doubted = (
+            [new for old in samples if (new := old.standing_for(target)).weight.any()]
+            for samples in (self._trusted, self._doubted)
+        )
 
     def sample(self) -> Sample:
         return _pooled(self._trusted + self._doubted)

@@ -22,6 +22,7 @@ from .race import race
 from .reach import share_cut_off
 from .target import Asking, Points, Target
 from .warped import Warped
+from .weighted import Floats
 
 EXPLORING, MEASURING, REFINING, CHECKING = 0.3, 0.2, 0.6, 0.5
 """The most that each step aims to spend, as a share of what the search has left."""
@@ -36,11 +37,7 @@ SURPRISE = 0.3
 class Survey:
     def __init__(self, brief: Brief, rng: np.random.Generator) -> None:
         self.brief, self.effort, self.rng = brief, brief.effort, rng
-        sizes = {"width": self.effort.width, "most": self.effort.most, "dtype": brief.dtype}
-        self.target = Target(
-            brief.returns, brief.room.dim, brief.outputs, gradients=brief.gradients, **sizes
-        )
-        self.atlas = Atlas(brief.room.dim)
+        self.target, self.atlas = self._make_target(), Atlas(brief.room.dim)
         every = [kind() for kind in KINDS if kind.has_room(brief.room)]
         self.kinds = [kind for kind in every if brief.wanted in (None, kind.name)]
         teachers = [kind for kind in self.kinds if kind.learns] or [k for k in every if k.learns]
@@ -137,7 +134,7 @@ class Survey:
 
     def sound_the_tails(self) -> Asking[None]:
         """An event's indicator cannot grow out there, so its draws show all that is lost."""
-        if self.learner.rounds and not self.target.event:
+        if self.learner.rounds and self.target.grows:
             sample = self.learner.ground.sample
             self._cut_off = yield from share_cut_off(self.target, self.brief.space, sample)
 
@@ -158,12 +155,11 @@ class Survey:
     def outcome(self) -> Outcome:
         brief, proposal = self.brief, self.winner.proposal
         sample = self.learner.ground.sample if self.learner.rounds else None
-        witnesses = self.witnesses[1:] or self.witnesses
-        figures: dict[str, Any] = {"mass_by_weight": self.audit.table(witnesses, proposal)}
-        figures |= findings(brief.space, sample, self.target.event)
+        figures = self._figures(self.audit.table(self.witnesses[1:] or self.witnesses, proposal))
+        figures |= findings(brief.space, sample, brief.is_one_event)
         figures["beyond"] = max(figures["beyond"], self._cut_off)
         landmarks = None
-        if self.target.event:
+        if brief.is_one_event:
             z, about = leading_design_points(self.atlas.design, sample)
             figures, landmarks = figures | about, z.astype(brief.dtype)
         notes = {
@@ -174,16 +170,29 @@ class Survey:
             "unchecked": np.array(self.unchecked or self.audit.is_inbred(self._founders)),
             **{name: np.array(value, brief.dtype) for name, value in figures.items()},
         }
-        if self.target.event:
+        if brief.is_one_event:
             notes["importance"] = brief.space.by_input(notes["importance"])
             notes["complement"] = np.array(self.target.complement)
         theta = packing.pack(proposal, brief.room, brief.dtype)
         return Outcome(theta, self.coefficients.astype(brief.dtype), notes, landmarks)
 
+    def _figures(self, mass_by_weight: Floats) -> dict[str, Any]:
+        return {"mass_by_weight": mass_by_weight.max(0)}
+
+    def _make_target(self) -> Target:
+        brief = self.brief
+        sizes = {"width": self.effort.width, "most": self.effort.most, "dtype": brief.dtype}
+        return Target(
+            brief.returns, brief.room.dim, brief.outputs, gradients=brief.gradients, **sizes
+        )
+
+    def _expedition(self, allowance: int, earlier: Proposal | None) -> Asking[Party | None]:
+        full = self.brief.room.lead == self.brief.room.dim
+        return explore(self.target, self._explorers, allowance, full, earlier, self.rng)
+
     def _send_party(self, share: float, earlier: Proposal | None = None) -> Asking[Party | None]:
-        target, room, before = self.target, self.brief.room, self.target.spent
-        allowance, full = int(share * target.left), room.lead == room.dim
-        party = yield from explore(target, self._explorers, allowance, full, earlier, self.rng)
+        target, before = self.target, self.target.spent
+        party = yield from self._expedition(int(share * target.left), earlier)
         self._party_cost = target.spent - before
         self._founders += party.founders if party else 0
         return party

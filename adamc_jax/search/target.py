@@ -97,6 +97,12 @@ class Target:
         self.plain_hits = 0.0
         """The largest share of a party's nominal points that was in the event."""
         self.first_level, self.final_level = (-np.inf, 0.0) if self.event else (0.0, 1.0)
+        self.nats_ahead: float | None = None
+        """How much rarer the final level is than the latest, if that is known before the level."""
+        self.grows = not self.event
+        """Whether the target can keep rising over the nominal density, far into a tail."""
+        self.nothing = {"event": np.inf, "log": -np.inf, "value": 0.0}[kind]
+        """What stands in for a NaN."""
         self.radius = math.sqrt(chdtri(dim, REMOTE))
         self.nudge = COARSE_NUDGE if self.event else np.finfo(dtype).eps ** 0.45
         self.log_units = np.zeros(outputs)
@@ -141,7 +147,6 @@ class Target:
         answer = Answer(*(field[..., :count] for field in answer))
         answer = _swapped(answer) if self.complement else answer
 
-        nothing = {"event": np.inf, "log": -np.inf, "value": 0.0}[self.kind]
         size = np.abs(answer.returned) if self.kind == "value" else answer.returned
         bad = np.isnan(size) if self.event else ~(size < np.inf)
         if not (bad := bad | broken).any():
@@ -149,7 +154,7 @@ class Target:
         near = bad.any(0) & (np.linalg.norm(z[:, :count], axis=0) < self.radius)
         if strict and near.any():
             raise NotFinite(z[:, near.argmax()])
-        return answer._replace(returned=np.where(bad, nothing, answer.returned))
+        return answer._replace(returned=np.where(bad, self.nothing, answer.returned))
 
     def look(self, z: Floats, log_ratio: Floats) -> Asking[Answer]:
         """`ask`, at an importance sample of the nominal distribution. It shows a margin's kind."""
@@ -214,6 +219,18 @@ class Target:
     def log_density(self, points: Points, level: float | None = None) -> Floats:
         """Not normalised."""
         return self.log_factor(points.score, level) + log_normal(points.z)
+
+    def next_stop(self, level: float, points: Points, log_mass: Floats) -> float:
+        """The level to which an event's points go on, given the highest that they can."""
+        return level
+
+    def at_edge(self, points: Points) -> Points:
+        """With scores that are zero at an event's edge."""
+        return points
+
+    def parts(self, score: Floats, log_ratio: Floats, share: Floats) -> list[tuple[Floats, Floats]]:
+        """The last two again, for each part of the target that must be estimated by itself."""
+        return [(log_ratio, share)]
 
     @property
     def is_smooth(self) -> bool:

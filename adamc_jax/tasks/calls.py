@@ -14,6 +14,7 @@ from ..inputs.distributions import read_distribution
 from ..results.result import Result
 from .request import TaskOptions, read_request
 from .standard import farthest, solve
+from .tails import read_levels, read_thresholds
 
 
 @with_usual_settings
@@ -90,3 +91,54 @@ def evidence(
             "evidence", "log_likelihood", log_likelihood, space, "log", key, budget, options
         )
     )
+
+
+@with_usual_settings
+def quantile(
+    f: Callable[..., Any],
+    dist: Any,
+    levels: Any,
+    *,
+    key: Any,
+    budget: int | None = None,
+    **options: Unpack[TaskOptions],
+) -> Result:
+    """The least t with P(f(X) <= t) >= level, for X from `dist`: the value at risk.
+
+    `levels` is a number or an array, strictly between 0 and 1, and the result has its shape.
+    """
+    space, at = read_distribution("dist", dist, farthest("event")), read_levels(levels)
+    return solve(read_request("quantile", "f", f, space, "event", key, budget, options, at))
+
+
+@with_usual_settings
+def shortfall(
+    f: Callable[..., Any],
+    dist: Any,
+    levels: Any,
+    *,
+    key: Any,
+    budget: int | None = None,
+    **options: Unpack[TaskOptions],
+) -> Result:
+    """The mean of f's quantiles above each level: the expected shortfall, or CVaR.
+
+    For the mean of those below a level, negate f and the result, and pass 1 - level.
+    """
+    space, at = read_distribution("dist", dist, farthest("value")), read_levels(levels)
+    return solve(read_request("shortfall", "f", f, space, "event", key, budget, options, at))
+
+
+@with_usual_settings
+def exceedance(
+    f: Callable[..., Any],
+    dist: Any,
+    thresholds: Any,
+    *,
+    key: Any,
+    budget: int | None = None,
+    **options: Unpack[TaskOptions],
+) -> Result:
+    """P(f(X) > t) for X from `dist`, at each of the `thresholds`, from one run."""
+    space, at = read_distribution("dist", dist, farthest("event")), read_thresholds(thresholds)
+    return solve(read_request("exceedance", "f", f, space, "event", key, budget, options, at))

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .. import checks
+from ..arrays import power_below
 from ..backend import platform
 from ..engine.footprint import points_at_once
 from ..engine.integrand import Integrand
 from ..engine.job import tail_buckets
 from ..families.base import Family
 from ..results.result import Result
-from ..search.effort import LARGEST_PLAIN, batch_for, power_below
+from ..search.effort import LARGEST_PLAIN, batch_for
 
 FEWEST_REPLICATES = 7
 """Longer runs of Sobol points are more accurate, but fewer of them give a noisier error bar."""

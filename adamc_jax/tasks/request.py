@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .. import arrays, checks
-from ..arrays import Tree
+from ..arrays import Tree, power_below
 from ..backend import platform
 from ..engine.controls import ControlVariates
 from ..engine.integrand import Integrand, Kind
@@ -21,9 +21,10 @@ from ..families.base import Family
 from ..inputs.spaces import StandardSpace
 from ..methods import Fixed, Method
 from ..noise import root_key
+from ..results.curve import Curve
 from ..results.result import Result
-from ..search.effort import power_below
 from ..tracing import Traced
+from . import tails
 from .options import Options, read_control, read_controls
 from .plan import SMALLEST_BUDGET, Plan, as_saved, make_plan
 from .run import MOST_EVALUATIONS, read_noise
@@ -62,6 +63,7 @@ class Request:
     """Those that the plan was made for."""
     plan: Plan
     saved: Result | None
+    curve: Curve | None
 
     @property
     def noise(self) -> str:
@@ -112,7 +114,9 @@ def read_request(
     key: Any,
     budget: int | None,
     options: Mapping[str, Any],
+    at: np.ndarray | None = None,
 ) -> Request:
+    """`at` holds the levels or the thresholds of a task that has them."""
     control = read_control(options, TaskOptions, ("budget",))
     if budget is None:
         budget = OPEN_ENDED_BUDGET if control.may_stop_early else DEFAULT_BUDGET
@@ -122,6 +126,10 @@ def read_request(
     if task in ("probability", "evidence"):
         _check_one_number(name, traced.returned, task)
         integrand.layout = integrand.layout._replace(shapes=((),))
+    curve = None
+    if at is not None:
+        curve = Curve(task, tuple(at.ravel().tolist()))
+        integrand = tails.integrand_for(curve, at.shape, traced, space)
 
     saved = None if arrays.is_traced((key, integrand)) else control.saved
     planned_for = int(saved.choices.get("planned_for", budget)) if saved else budget
@@ -133,6 +141,8 @@ def read_request(
     devices = int(saved.choices.get("devices", 1)) if saved else len(platform.devices())
     plan = make_plan(planned_for, space.dim, integrand, devices, options)
     _check_noise(options.get("noise", "sobol"), plan)
+    if curve:
+        plan = tails.checked_plan(plan, curve, integrand, options)
     if saved and saved._description.task == task and len(saved._description.keys) == 1:
         plan = as_saved(plan, saved, options)
     if not plan.most:
@@ -153,6 +163,7 @@ def read_request(
         devices,
         plan,
         saved,
+        curve,
     )
 
 

@@ -1,4 +1,4 @@
-"""What the four one-call tasks share: find one proposal, then estimate from replicates of it."""
+"""What the one-call tasks share: find one proposal, then estimate from replicates of it."""
 
 import dataclasses
 

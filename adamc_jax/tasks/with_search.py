@@ -18,6 +18,7 @@ from ..search.effort import MOST_CALLS, REHEARSAL, can_rehearse, differenced, ma
 from ..search.kinds import KINDS, NAMES
 from ..search.outline import Search
 from ..tracing import shape_of
+from . import tails
 from .options import last_theta
 from .request import Request
 
@@ -62,6 +63,7 @@ def job_with_search(request: Request) -> Job:
         settings=_settings(request, earlier),
         labels=(("proposal", NAMES),),
         notes=request.notes | _inherited(request),
+        curve=request.curve,
     )
 
 
@@ -81,7 +83,7 @@ def _sized_for(request: Request) -> int:
 def _rehearses(request: Request, size: int) -> bool:
     """Control variates are fitted to the real function, and `adapt` is to be spent on it."""
     integrand, plan = request.integrand, request.plan
-    if integrand.kind != "event" or not integrand.calls_host or request.controls:
+    if request.task != "probability" or not integrand.calls_host or request.controls:
         return False
     spendable = request.options.get("adapt") is None or plan.most <= MOST_CALLS
     return spendable and can_rehearse(size, request.space.dim, plan.planned)
@@ -101,7 +103,7 @@ def _brief(
     return Brief(
         space=request.space,
         returns=integrand.kind,
-        outputs=integrand.outputs,
+        outputs=integrand.layout.size,
         controls=request.controls.means.size if request.controls else 0,
         gradients=gradients,
         rehearses=rehearses,
@@ -113,6 +115,7 @@ def _brief(
         replicates=plan.replicates,
         length=plan.steps * plan.batch,
         dtype=arrays.real(),
+        curve=request.curve,
     )
 
 
@@ -144,8 +147,10 @@ def _read_proposal(request: Request) -> tuple[str | None, int | None, Theta | No
 
 
 def _inherited(request: Request) -> dict[str, Any]:
-    """A proposal that is used as it stands may have been made for the event's complement."""
+    """A proposal that is used as it stands brings its knots, or its event's complement."""
     start = request.options.get("theta0")
+    if request.curve:
+        return tails.first_knots(request.curve, start, request.integrand)._asdict()
     if start is None or request.integrand.kind != "event":
         return {}
     return {"complement": start._position.notes.get("complement", np.False_)}
@@ -155,7 +160,8 @@ def _settings(request: Request, earlier: Theta | None) -> dict[str, str]:
     """What the user asked of the search. The sizes that follow may change between releases."""
     start = "traced" if arrays.is_traced(earlier) else fingerprint(jax.tree.leaves(earlier))
     named = {name: str(request.options.get(name)) for name in ("family", "components", "adapt")}
-    return named | {"theta0": start}
+    levels = {"levels or thresholds": fingerprint(request.curve.at)} if request.curve else {}
+    return named | {"theta0": start} | levels
 
 
 def _has_gradient(integrand: Integrand) -> bool:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..target import Asking, Points, Target
-from ..weighted import TINY, Floats, effective_size, normalised, resample
+from ..weighted import TINY, Floats, effective_size, log_sum, normalised, resample
 from .moves import Move
 
 KEPT = 0.5
@@ -65,16 +65,18 @@ def anneal(
     log_weight = log_weight + target.log_factor(particles.score, levels[0])
     while True:
         level = next_level(target, particles, log_weight, levels[-1], kept, count)
+        level = target.next_stop(level, particles, log_weight)
         stalled = 0 if level > levels[-1] else stalled + 1
         exhausted = limit - target.spent < SETTLING * target.width * move.cost
         rarest = UNFELT if target.complement else RAREST
         hopeless = stalled > PATIENCE or (target.event and usual ** len(levels) < rarest)
         arrived = level == target.final_level
         last = arrived or exhausted or hopeless
-        if last and (not target.event or particles.score.max() >= 0):
+        if last and (not target.event or particles.score.max() >= target.final_level):
             level = target.final_level
         rise = level if target.event else level - levels[-1]
-        weight = normalised(log_weight + target.log_factor(particles.score, rise))
+        log_weight = log_weight + target.log_factor(particles.score, rise)
+        weight = normalised(log_weight)
         levels.append(level)
 
         # Short of evaluations, take fewer particles, then fewer sweeps, and then longer strides.
@@ -101,7 +103,8 @@ def anneal(
             worth = 1 / max(slow * kinship * _memory(particles, history[-1]), 1 / size)
             return Annealed(stages, history, arrived, worth, founders)
         kinship *= _memory(particles, history[-1])
-        particles, log_weight = history[-1], np.zeros(size)
+        each = log_sum(log_weight) - math.log(size) if target.event else 0.0
+        particles, log_weight = history[-1], np.full(size, each)
         stages.append(particles)
 
 
@@ -139,7 +142,8 @@ def next_level(
     score = particles.score
     if target.event:
         weight = normalised(log_weight)
-        return _next_threshold(score, weight, level, kept * min(count, effective_size(weight)))
+        threshold = _next_threshold(score, weight, kept * min(count, effective_size(weight)))
+        return min(max(threshold, level), target.final_level)
     # Copies count as one particle, or enough of them would accept any level.
     _, first, copies = np.unique(particles.z[0], return_index=True, return_counts=True)
     live = log_weight[first] > -np.inf
@@ -163,7 +167,7 @@ def next_level(
     return min(level + math.exp(low), 1.0)
 
 
-def _next_threshold(score: Floats, weight: Floats, level: float, wanted: float) -> float:
+def _next_threshold(score: Floats, weight: Floats, wanted: float) -> float:
     order = np.argsort(-score)
     score, weight = score[order], weight[order]
     sizes = np.cumsum(weight) ** 2 / (np.cumsum(weight * weight) + TINY)
@@ -171,13 +175,15 @@ def _next_threshold(score: Floats, weight: Floats, level: float, wanted: float) 
     # Where g takes few values, the next one up may be rarer than `wanted` allows.
     if threshold == score[-1] and score[0] > threshold:
         threshold = score[score > threshold][-1]
-    return min(max(threshold, level), 0.0)
+    return threshold
 
 
 def _levels_ahead(target: Target, levels: list[float]) -> float:
     """By the pace of the last few. Temperatures rise geometrically, and thresholds evenly."""
+    if target.nats_ahead is not None:
+        return target.nats_ahead / -math.log(KEPT_IN_EVENT)
     recent = np.array([x for x in levels[-UNKNOWN_WAY:] if x > target.first_level])
-    gaps = -(recent if target.event else np.log(recent))
+    gaps = target.final_level - recent if target.event else -np.log(recent)
     if len(gaps) < 2 or not gaps[0] > gaps[-1]:
         return UNKNOWN_WAY
     ahead = gaps[-1] / (gaps[0] - gaps[-1]) * (len(gaps) - 1)

@@ -54,6 +54,12 @@ class DesignPoints(NamedTuple):
     def take(self, index: Floats) -> "DesignPoints":
         return DesignPoints(*(field[..., index] for field in self))
 
+    def deepened(self, nats: float) -> "DesignPoints":
+        """About where they would be if the event were rarer by so much. None is a corner then."""
+        squares = (self.z**2).sum(0) + 1
+        z = self.z * np.sqrt(np.maximum(1 + 2 * nats / squares, 0))
+        return DesignPoints(z, self.log_mass - nats, 0 * self.faces, self.visits)
+
     def joined(self, other: "DesignPoints") -> "DesignPoints":
         """These, and then those of the others that are new."""
         both = DesignPoints(*(np.concatenate(x, -1) for x in zip(self, other, strict=True)))
@@ -81,7 +87,7 @@ def descend(
             # Exactly in a corner, a gradient would blend its faces.
             jitter = 2 * target.nudge * rng.standard_normal(here.z.shape)
             here = yield from target.sloped(here.z + jitter)
-        normal, gap = _tangent(here)
+        normal, gap = _tangent(here, target.final_level)
         bundle.add(normal, np.clip(np.nan_to_num(gap), -STRIDE, STRIDE), here)
         z = bundle.nearest(INERTIA * aimed)[0]
         still = np.linalg.norm(z - aimed, axis=0) < SETTLED
@@ -104,10 +110,10 @@ def on_tangent_planes(points: Points) -> DesignPoints:
     return found.take((np.abs(gap) < STRIDE) & (beta > 0) & normal.any(0))
 
 
-def _tangent(points: Points) -> tuple[Floats, Floats]:
+def _tangent(points: Points, edge: float = 0.0) -> tuple[Floats, Floats]:
     """The unit normal of each point's plane, and how far ahead that lies."""
     length = np.linalg.norm(points.slope.astype(float), axis=0) + TINY
-    return points.slope / length, -points.score / length
+    return points.slope / length, (edge - points.score) / length
 
 
 def _confirmed(target: Target, bundle: "_Bundle") -> Asking[DesignPoints]:
@@ -120,7 +126,7 @@ def _confirmed(target: Target, bundle: "_Bundle") -> Asking[DesignPoints]:
     gram = bundle.normals @ bundle.normals.swapaxes(1, 2) + 1e-3 * np.eye(live.shape[1])
     probes = before.z.T[:, None] - PROBE * np.linalg.solve(gram, bundle.normals)
     seen = yield from target.sloped(probes[live].T)
-    normal, gap = _tangent(seen)
+    normal, gap = _tangent(seen, target.final_level)
     offsets = np.where(np.abs(gap - PROBE) < PROBE / 2, (normal * seen.z).sum(0) + gap, -np.inf)
     bundle.normals[live], bundle.offsets[live] = normal.T, offsets
     after = bundle.design_points()

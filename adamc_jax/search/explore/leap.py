@@ -31,11 +31,12 @@ def leap(
     limit, batches = target.spent + allowance, [start]
     while True:
         points = batches[-1]
-        level = min(np.quantile(points.score, 1 - ELITE, method="higher"), 0)
+        level = np.quantile(points.score, 1 - ELITE, method="higher")
         if level == points.score.min() < points.score.max():
-            level = min(points.score[points.score > level].min(), 0)
+            level = points.score[points.score > level].min()
+        level = target.next_stop(min(level, target.final_level), points, log_weight)
         log_weight = np.where(points.score >= level, log_weight, -np.inf)
-        if level == 0 or target.spent + size > limit:
+        if level == target.final_level or target.spent + size > limit:
             break
         # The root of the weights lets a region that is less likely so far keep some points.
         centres = points.z[:, resample(normalised(log_weight / 2), size, rng.random())]
@@ -47,8 +48,8 @@ def leap(
         z = centres[:, rng.permutation(size)] + sobol_normals(target.dim, size, rng)
         batches.append((yield from target.evaluate(z)))
         log_weight = -log_sum(centres.T @ z - (centres**2).sum(0)[:, None] / 2)
-    if level < 0 <= points.score.max():
-        log_weight = np.where(points.score >= 0, log_weight, -np.inf)
+    if level < target.final_level <= points.score.max():
+        log_weight = np.where(points.score >= target.final_level, log_weight, -np.inf)
     weight = normalised(log_weight)
     chosen = resample(weight, size, rng.random())
     # There are as many particles as the weights are worth, and the others are their history.
@@ -57,7 +58,7 @@ def leap(
     return Annealed(
         batches[1:],
         [points.take(group) for group in groups],
-        level == 0,
+        level == target.final_level,
         count,
         effective_size(weight),
     )

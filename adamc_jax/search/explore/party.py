@@ -109,6 +109,8 @@ def _descents(
 ) -> Asking[DesignPoints]:
     """In batches, while each still finds new design points."""
     limit, found = target.spent + allowance, DesignPoints.none(target.dim)
+    if target.final_level == np.inf:
+        return found
     size = min(max(allowance // (TYPICAL_DESCENT * target.slope_cost), 1), target.width)
     order = rng.permutation(np.unique(starts.z[0], return_index=True)[1])
     for first in range(0, len(order), size):

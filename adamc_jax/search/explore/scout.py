@@ -70,5 +70,5 @@ def _shows_a_way(target: Target, answer: Answer) -> Floats:
     """For each output, whether these values give the levels something to follow."""
     returned = answer.returned
     if target.event:
-        return (returned.min(1) < returned.max(1)) | (returned.min(1) <= 0)
+        return (returned.min(1) < returned.max(1)) | (-returned.min(1) >= target.final_level)
     return (target.log_sizes(answer) > -np.inf).any(1)
