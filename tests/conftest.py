@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -5,6 +6,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(100_000)  # Tracing makes many small objects, and few are garbage.
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)

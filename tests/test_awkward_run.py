@@ -17,6 +17,8 @@ from adamc_jax.methods import Fixed
 
 from .helpers import ROOT_E, SHIFT, assert_agrees, doubtful, exponential, run
 
+pytestmark = pytest.mark.slow
+
 SLOPE = 1.0
 
 

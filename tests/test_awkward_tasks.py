@@ -11,6 +11,8 @@ from adamc_jax.engine import compilation
 
 from .helpers import ROOT_E, assert_agrees, doubtful
 
+pytestmark = pytest.mark.slow
+
 X = stats.norm()
 SLOPE = 1.0
 

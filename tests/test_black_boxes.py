@@ -17,6 +17,8 @@ from benchmarks.suites import events
 
 from .helpers import assert_agrees, assert_identical, doubtful, finish, run, start_python
 
+pytestmark = pytest.mark.slow
+
 PLANE, TAIL = am.StandardNormal(2), stats.norm.sf(3)
 CASES = {case.name: case for case in events.CASES}
 

@@ -17,6 +17,8 @@ from adamc_jax.engine.questions import answer
 
 from .test_families import CASES
 
+pytestmark = pytest.mark.slow
+
 FULL = am.families.Gaussian(6)
 MARGINALS = [
     stats.gamma(2),
@@ -46,6 +48,7 @@ TASKS = {
     "integrate": (am.integrate, [(0, 1), (0, jnp.inf)]),
     "probability": (am.probability, MARGINALS),
     "evidence": (am.evidence, stats.norm()),
+    "exceedance": (functools.partial(am.exceedance, thresholds=[0, 3]), am.StandardNormal(2)),
 }
 CALLS = {
     # Copies, because JAX remembers an array at the precision in which it first saw it.

@@ -14,6 +14,8 @@ from adamc_jax.cli import cluster
 
 from .helpers import NORMAL, assert_identical, call, finish, run, start_python
 
+pytestmark = pytest.mark.slow
+
 ON_DEVICES = """
 import sys, jax
 jax.config.update("jax_enable_x64", True)

@@ -7,6 +7,8 @@ from adamc_jax.methods import Fixed, ProjectedSGD
 
 from .helpers import CALL, doubtful, run
 
+pytestmark = pytest.mark.slow
+
 
 def assert_flagged(call, cause):
     with pytest.warns(am.ReliabilityWarning) as raised:

@@ -20,6 +20,8 @@ from adamc_jax.backend.lanes import vectorize
 
 from .helpers import ROOT_E, assert_agrees, run
 
+pytestmark = [pytest.mark.slow, pytest.mark.newest]
+
 SMALL = {"key": 0, "budget": 2**13}
 ADAPTIVE = diffrax.PIDController(1e-8, 1e-10)
 

@@ -11,6 +11,8 @@ from benchmarks.suites import events
 
 from .helpers import NORMAL, assert_agrees, assert_identical, doubtful
 
+pytestmark = pytest.mark.slow
+
 CASES = {case.name: case for case in events.CASES}
 
 

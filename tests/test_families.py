@@ -14,6 +14,8 @@ from adamc_jax.noise import Independent
 
 from .helpers import assert_agrees
 
+pytestmark = pytest.mark.slow
+
 PRECISION = np.array([[2.0, 0.5, 0.1], [0.5, 1.0, -0.3], [0.1, -0.3, 1.5]])
 
 

@@ -11,6 +11,8 @@ from adamc_jax.methods import Fixed, NaturalGradient, ProjectedSGD
 
 from .helpers import CALL, ROOT_E, SHIFT, assert_agrees, call, doubtful, exponential, run
 
+pytestmark = pytest.mark.slow
+
 ASIAN, QUADRILATERAL = am.problems.asian(), am.problems.quadrilateral()
 
 

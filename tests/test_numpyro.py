@@ -13,6 +13,8 @@ from scipy import integrate, special, stats
 import adamc_jax as am
 from adamc_jax.inputs.distributions import read_distribution
 
+pytestmark = pytest.mark.slow
+
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 

@@ -14,6 +14,8 @@ from adamc_jax.noise.unrolled import call_unrolled
 
 from .helpers import CALL, assert_agrees, assert_identical, doubtful, run
 
+pytestmark = pytest.mark.slow
+
 SHIFT = {
     "log_partition": lambda theta: theta @ theta / 2,
     "statistic": lambda x: x,

@@ -19,6 +19,8 @@ from benchmarks.suites import models, posteriors
 from .helpers import NORMAL, assert_agrees, assert_identical, doubtful
 from .test_long_runs import interrupt_after
 
+pytestmark = pytest.mark.slow
+
 CASES = {case.name: case for case in (*posteriors.CASES, *models.CASES)}
 
 

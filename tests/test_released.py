@@ -13,6 +13,8 @@ import adamc_jax as am
 from .helpers import CALL, NORMAL, ROOT, ROOT_E, assert_agrees, call, exponential
 from .released import CALLS
 
+pytestmark = [pytest.mark.slow, pytest.mark.newest]
+
 DATA = ROOT / "tests" / "data" / "v1"
 
 

@@ -16,6 +16,8 @@ from adamc_jax.likeness import Identity, differences, sketches_of
 
 from .helpers import assert_agrees, doubtful, finish, run, start_python
 
+pytestmark = pytest.mark.slow
+
 
 class Triangle(stats.rv_continuous):
     def _pdf(self, x, power):

@@ -15,6 +15,8 @@ from adamc_jax.results.pooling import Sampling, summarise
 
 from .helpers import CALL, NORMAL, assert_agrees, call, doubtful, exponential, run
 
+pytestmark = pytest.mark.slow
+
 ROWS = np.random.default_rng(0).normal(size=(100_000, 2))
 GIB = 2**30
 

@@ -14,6 +14,8 @@ from adamc_jax.inputs.distributions import read_distribution
 
 from .helpers import assert_agrees
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"key": 0, "budget": 2**14}
 NAMED = {
     "strength": stats.norm(10, 1),

@@ -12,6 +12,8 @@ from adamc_jax.engine import compilation
 
 from .helpers import NORMAL, ROOT_E, SHIFT, exponential, run
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = exponential, NORMAL.log_density, SHIFT
 BOX = am.constraints.Box(0, 0.5)
 OPTIMUM = np.e * np.expm1(0.25)

@@ -13,6 +13,8 @@ from adamc_jax.inputs.distributions import read_distribution
 
 from .helpers import assert_agrees, doubtful
 
+pytestmark = pytest.mark.slow
+
 HISTOGRAM = stats.rv_histogram(([9000, 990, 9, 0, 0, 0, 0, 1], range(9)), density=False)
 
 
