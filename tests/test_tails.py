@@ -92,10 +92,12 @@ def test_a_count_of_defaults_gets_its_atoms():
 
 
 @pytest.mark.slow
-def test_an_infinite_shortfall_is_flagged():
-    with pytest.warns(am.ReliabilityWarning):
-        result = am.shortfall(lambda x: x, stats.pareto(0.9), 0.99, key=0, budget=BUDGET)
-    assert not result.reliable
+def test_an_infinite_shortfall_is_flagged_and_a_heavy_one_is_right():
+    of_pareto = lambda b, key: am.shortfall(
+        lambda x: x, stats.pareto(b), 0.99, key=key, budget=2**14
+    )
+    assert not any(of_pareto(b, key).reliable for b in (0.9, 1.0) for key in range(3))
+    assert_agrees(of_pareto(1.5, 0), 3 * 100 ** (2 / 3), 0.3)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ which the target falls just short of that place shows the rest, or that the inte
 import numpy as np
 
 from ..inputs.spaces import StandardSpace
+from ..results.diagnostics import LARGEST_MISS
 from .sample import Sample
 from .target import Asking, Target
 from .weighted import Floats, log_normal
@@ -50,7 +51,8 @@ def _in_doubt(target: Target, space: StandardSpace, sample: Sample) -> list[Floa
     and whether that shell is the last one.
 
     A power law's tail is tried even if no draw came near. A simulator might not survive that, so
-    it is spared unless its values have drawn mass into that tail.
+    it is spared unless its values have drawn mass into that tail. Any tail is tried once the mass
+    has come half way.
     """
     scores, enriched = space.scores(sample.points.z), _enriched(sample)
     heavy, found = space.heavy_tails(), []
@@ -64,8 +66,11 @@ def _in_doubt(target: Target, space: StandardSpace, sample: Sample) -> list[Floa
             heavy[:, side] &= ((sign * scores > SHELL) @ enriched > TRACE) & (
                 target.kind == "value"
             )
+        heavy[:, side] |= (sign * scores > sign * ends[:, None] / 2) @ enriched > LARGEST_MISS
         for axis in np.flatnonzero((seen | heavy[:, side]) & (sign * ends > SHELL)):
-            shell = near[axis] if seen[axis] else np.abs(scores[axis]) < SHELL / 2
+            depth = np.abs(scores[axis]) // (SHELL / 2)
+            innermost = depth == depth.min(where=sample.weight > 0, initial=np.inf)
+            shell = near[axis] if seen[axis] else innermost
             if (weight := sample.weight * shell).any():
                 found.append((weight.argmax(), axis, ends[axis], weight.sum(), seen[axis]))
     return [np.array(column) for column in zip(*found, strict=True)] or [np.zeros(0, int)] * 5

@@ -1,4 +1,4 @@
-"""The keyword options that all five entry points share."""
+"""The keyword options that the entry points share."""
 
 import dataclasses
 import difflib

@@ -24,7 +24,7 @@ from . import knots
 from .aim import Levels, Thresholds, pivot_level
 from .side import Side
 from .tail import Tail
-from .target import TailTarget
+from .target import LARGEST, TailTarget
 
 FIRST_DOUBT, LEAST_DOUBT = 1.0, 0.15
 """In nats: how far out the particles' depths may be, and those from the draws of a close fit."""
@@ -60,6 +60,13 @@ class TailSurvey(Survey):
         yield from super().learn_from(party)
         while self._aim_again() and self.target.left > 2 * self._party_cost:
             yield from self.learner.refine(self._party_cost // 2)
+
+    def sound_the_tails(self) -> Asking[None]:
+        """f may reach the end of the floats before its inputs do."""
+        yield from super().sound_the_tails()
+        if self.learner.rounds and self.target.grows:
+            sample = self.learner.ground.sample
+            self._cut_off = max(self._cut_off, sample.weight @ (sample.points.score >= LARGEST))
 
     def _figures(self, mass_by_weight: Floats) -> dict[str, Any]:
         found = self._knots()
