@@ -16,7 +16,7 @@ import numpy as np
 
 from .common import geometric_mean, header, row, set_up
 from .rare import CALLS, SIMULATORS
-from .suites import events, fresh, integrals, models, posteriors, reliability
+from .suites import events, fresh, integrals, models, posteriors, reliability, tails
 
 CASES = [*posteriors.CASES, *integrals.CASES, *reliability.CASES, *models.CASES, *fresh.CASES]
 CASES += events.CASES + [
@@ -24,6 +24,7 @@ CASES += events.CASES + [
     for case in events.CASES
     if case.name in SIMULATORS
 ]
+CASES += [case for case in tails.cases() if np.ndim(case.at) == 0]
 # name: (each constant when off, the problems that --everywhere showed to need it)
 MECHANISMS = {
     "Grace for slow levels": ({"explore.anneal.GRACE": 1}, ["regression-21"]),
@@ -137,6 +138,10 @@ MECHANISMS = {
     "The surrogate's caution": (
         {"surrogate.learn.CAUTION": 0, "surrogate.learn.CUSHION": 0, "surrogate.learn.WARY": 0},
         ["two-dof-8 simulated", "breitung-piecewise simulated"],
+    ),
+    "Narrowing a tail's bands": (
+        {"tails.survey.LEAST_DOUBT": 1.0},
+        ["exponentials-10 quantile", "exponentials-10 shortfall"],
     ),
 }
 FIRST_KEY = 100

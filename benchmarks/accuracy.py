@@ -19,18 +19,7 @@ PEER_SECONDS = 6
 
 
 def ours(case, seeds, budget):
-    results, times = [], []
-    for seed in range(seeds):
-        start = time.perf_counter()
-        results.append(case.solve(seed, budget=budget))
-        times.append(time.perf_counter() - start)
-    return {
-        "error": np.sqrt(np.mean([case.error(result) ** 2 for result in results])),
-        "covered": np.mean([case.covered(result) for result in results]),
-        "flagged": np.mean([not result.reliable for result in results]),
-        "seconds": np.median(times[1:]),
-        "scatter": np.var([result.value for result in results], ddof=1),
-    }
+    return case.measure(seeds, budget, time.perf_counter)
 
 
 def theirs(peer, case, seeds, budget):
@@ -95,8 +84,8 @@ def alone(cases, seeds):
         row(
             case.name,
             cell(own),
-            f"{own['flagged']:.0%}",
-            f"{plain / own['scatter']:,.0f}" if plain else "",
+            f"{own['flagged'] / seeds:.0%}",
+            f"{plain / np.var(own['values'], ddof=1):,.0f}" if plain else "",
         )
     return found
 
@@ -117,7 +106,7 @@ def main():
             found += alone(cases, flags.seeds)
     covered, flagged = (np.mean([own[name] for own in found]) for name in ("covered", "flagged"))
     runs = len(found) * flags.seeds
-    print(f"\nPooled over {runs} runs: {covered:.1%} covered, {flagged:.1%} flagged.")
+    print(f"\nPooled over {runs} runs: {covered:.1%} covered, {flagged / flags.seeds:.1%} flagged.")
 
 
 if __name__ == "__main__":

@@ -21,22 +21,9 @@ PEER_SECONDS = 60
 """nautilus is stopped after this long."""
 
 
-def is_confidently_wrong(case, result):
-    """Marked reliable, and off by over five standard errors and over 0.1%."""
-    error = abs(case.error(result))
-    return result.reliable and error > max(5 * np.hypot(result.log_stderr, case.truth_error), 1e-3)
-
-
 def cells(case, keys, budget):
-    """The RMS error; the runs flagged and confidently wrong; the first run's CPU seconds."""
-    start = time.process_time()
-    results = [case.solve(0, budget=budget)]
-    seconds = time.process_time() - start
-    results += [case.solve(key, budget=budget) for key in range(1, keys)]
-    error = np.sqrt(np.mean([case.error(result) ** 2 for result in results]))
-    flagged = sum(not result.reliable for result in results)
-    wrong = sum(is_confidently_wrong(case, result) for result in results)
-    return f"{error:.1e}", f"{flagged}, {wrong}", f"{seconds:.0f}"
+    own = case.measure(keys, budget)
+    return f"{own['error']:.1e}", f"{own['flagged']}, {own['wrong']}", f"{own['first']:.0f}"
 
 
 def as_numpy(case):

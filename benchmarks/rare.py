@@ -14,7 +14,6 @@ import numpy as np
 
 from . import peers
 from .common import geometric_mean, header, in_new_process, row, set_up
-from .evidence import is_confidently_wrong
 from .suites import events, reliability
 
 CALLS = 1000
@@ -22,21 +21,6 @@ SIMULATORS = "diffusion-150", "breitung-piecewise", "two-dof-8"
 LARGEST = "oscillator-1501", "credit-gauss-1021", "one-of-10000"
 PEER_SECONDS = 20
 """The peer gets no more keys once it has taken this long on one problem."""
-
-
-def measure(case, keys, budget):
-    results, seconds = [], []
-    for key in range(keys):
-        start = time.process_time()
-        results.append(case.solve(key, budget=budget))
-        seconds.append(time.process_time() - start)
-    return {
-        "error": np.sqrt(np.mean([case.error(result) ** 2 for result in results])),
-        "covered": np.mean([case.covered(result) for result in results]),
-        "flagged": sum(not result.reliable for result in results),
-        "wrong": sum(is_confidently_wrong(case, result) for result in results),
-        "seconds": np.median(seconds),
-    }
 
 
 def cells(own):
@@ -59,7 +43,7 @@ def beside_the_peer(cases, keys, alone):
     header(*COLUMNS, *["Peer's error", "Error ratio"] * (not alone))
     gains = []
     for case in cases:
-        own = measure(case, keys, case.budget)
+        own = case.measure(keys, case.budget)
         if alone or case.budget < 10**5:
             row(case.name, *cells(own), *[""] * 2 * (not alone))
             continue
@@ -75,11 +59,12 @@ def beside_the_peer(cases, keys, alone):
 def simulators(keys):
     header(*COLUMNS)
     for case in (case for case in events.CASES if case.name in SIMULATORS):
-        row(case.name, *cells(measure(case.as_black_box(), keys, CALLS)))
+        row(case.name, *cells(case.as_black_box().measure(keys, CALLS)))
     small = [case.as_black_box() for case in reliability.CASES if len(case.inputs) <= 10]
-    found = [measure(case, keys, CALLS) for case in small]
+    found = [case.measure(keys, CALLS) for case in small]
     pool = {"error": geometric_mean, "covered": np.mean, "seconds": np.median}
-    pooled = {name: pool.get(name, sum)([own[name] for own in found]) for name in found[0]}
+    pool |= {"flagged": sum, "wrong": sum}
+    pooled = {name: how([own[name] for own in found]) for name, how in pool.items()}
     row(f"{len(small)} published problems", *cells(pooled))
 
 

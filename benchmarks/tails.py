@@ -22,7 +22,7 @@ def measure(case, keys):
     misses = np.abs(values - truth)
     relative = misses / np.where(unit > 0, unit, 1)
     reliable = np.array([result.reliable for result in results])
-    gain = case.plain_variance and case.plain_variance / 1e5 / np.mean(misses**2)
+    gain = case.plain_variance and case.plain_variance / case.budget / np.mean(misses**2)
     return (
         f"{np.sqrt(np.mean(relative**2, 0)).max():.3%}",
         f"{relative.max():.2%}",

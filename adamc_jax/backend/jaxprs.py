@@ -36,6 +36,14 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def replay(
+    program: Any, inputs: Sequence[Any], apply: Callable[[Any, list[Any]], Sequence[Any]]
+) -> list[Any]:
+    """`interpret` for a program that holds its own constants."""
+    jaxpr, constants = open_up(program)
+    return interpret(jaxpr, [*constants, *inputs], apply)
+
+
 def open_up(program: Any) -> tuple[Any, list[Any]]:
     """A jaxpr and its constants. JAX 0.10 keeps them in two classes, and 0.12 in one."""
     return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))

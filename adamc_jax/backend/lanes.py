@@ -95,8 +95,7 @@ def _replay(program: Any, inputs: Sequence[Any], width: int) -> list[Any]:
         plain = [x.array if isinstance(x, _Mapped) else x for x in operands]
         return [_Mapped(output) for output in mapped(*plain)]
 
-    jaxpr, constants = jaxprs.open_up(program)
-    return jaxprs.interpret(jaxpr, [*constants, *inputs], apply)
+    return jaxprs.replay(program, inputs, apply)
 
 
 def _print_each(equation: Any, operands: list[Any], width: int) -> list[Any]:

@@ -1,7 +1,7 @@
 """A user's `jax.random` calls, with the same values, through code that a CPU vectorises."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,18 +18,14 @@ def call_unrolled(sampler: Callable[..., Any], *args: Any) -> Any:
     if not (platform.on_cpu() and jax.config.jax_threefry_partitionable):
         return sampler(*args)
     program, returned = jax.make_jaxpr(sampler, return_shape=True)(*args)
-    return jax.tree.unflatten(jax.tree.structure(returned), _replay(program, jax.tree.leaves(args)))
-
-
-def _replay(program: Any, inputs: Sequence[Any]) -> list[Any]:
-    jaxpr, constants = jaxprs.open_up(program)
-    return jaxprs.interpret(jaxpr, [*constants, *inputs], _apply)
+    outputs = jaxprs.replay(program, jax.tree.leaves(args), _apply)
+    return jax.tree.unflatten(jax.tree.structure(returned), outputs)
 
 
 def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
-        return _replay(params["jaxpr"], operands)
+        return jaxprs.replay(params["jaxpr"], operands, _apply)
     if name == "erf_inv" and equation.outvars[0].aval.dtype == np.float64:
         return [floats.erf_inv(*operands)]
     if name in ("random_bits", "random_split") and _is_usual(operands[0], params):

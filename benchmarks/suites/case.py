@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -49,6 +50,28 @@ class Case:
     def covered(self, result):
         low, high = result.log_interval() if self.task == "evidence" else result.interval()
         return low <= self.truth <= high
+
+    def is_confidently_wrong(self, result):
+        """Marked reliable, and off by over five standard errors and over 0.1%."""
+        allowed = max(5 * np.hypot(result.log_stderr, self.truth_error), 1e-3)
+        return result.reliable and abs(self.error(result)) > allowed
+
+    def measure(self, keys, budget, clock=time.process_time):
+        """What `keys` runs show. The first one's seconds include its compilation."""
+        results, seconds = [], []
+        for key in range(keys):
+            start = clock()
+            results.append(self.solve(key, budget=budget))
+            seconds.append(clock() - start)
+        return {
+            "error": np.sqrt(np.mean([self.error(result) ** 2 for result in results])),
+            "covered": np.mean([self.covered(result) for result in results]),
+            "flagged": sum(not result.reliable for result in results),
+            "wrong": sum(map(self.is_confidently_wrong, results)),
+            "first": seconds[0],
+            "seconds": np.median(seconds[1:] or seconds),
+            "values": [result.value for result in results],
+        }
 
 
 def shuffled(name, task, function, inputs, truth, truth_error=0.0):

@@ -25,9 +25,14 @@ class TailCase:
     plain_variance: float | None = None
     """Of plain Monte Carlo's estimate, times its evaluations."""
 
-    def solve(self, key, budget=10**5, **options):
+    budget = 10**5
+
+    def solve(self, key, budget=budget, **options):
         call = getattr(am, self.task)
         return call(self.function, self.inputs, self.at, key=key, budget=budget, **options)
+
+    def error(self, result):
+        return result.value / self.truth - 1
 
 
 def from_law(name, function, inputs, law, levels, tasks=("quantile", "shortfall")):

@@ -8,7 +8,7 @@ import numpy as np
 from ... import checks
 from ..axes import Normal
 from ..student import coupling_for
-from .source import Reader, Source
+from .source import Reader, Source, with_one_apart
 
 
 class _Copula:
@@ -47,7 +47,5 @@ def read(item: Any, reader: Reader) -> Source | None:
     entries, shape = [source.entries[0] for source in each], (len(each),)
     if not isinstance(item, StudentCopula) or item.df == np.inf:
         return Source(entries, shape, item.correlation)
-    correlation = np.pad(item.correlation, (0, 1))
-    correlation[-1, -1] = 1
-    coupling = coupling_for(float(item.df))
+    correlation, coupling = with_one_apart(item.correlation), coupling_for(float(item.df))
     return Source([*entries, Normal(0, 1)], shape, correlation, lambda x: x[:-1], coupling)

@@ -8,7 +8,7 @@ import numpy as np
 from ... import arrays
 from ..axes import Normal
 from .multivariate import split_covariance
-from .source import Reader, Source, is_a
+from .source import Reader, Source, is_a, with_one_apart
 
 
 class Empirical:
@@ -42,14 +42,14 @@ def read(item: Any, reader: Reader) -> Source | None:
         return None
     centres = _rows(item.dataset.T if item.d > 1 else item.dataset[0], item.weights, reader)
     spread, correlation = split_covariance(item.covariance)
-    correlation = np.pad(correlation, (0, 1))
-    correlation[-1, -1] = 1
 
     def finish(x: Any) -> Any:
         return x[:-1] + (centres.finish(x[-1:]) if centres.finish else x[-1])
 
     entries = [*(Normal(0, each) for each in spread), *centres.entries]
-    return Source(entries, centres.shape, correlation if item.d > 1 else None, finish)
+    return Source(
+        entries, centres.shape, with_one_apart(correlation) if item.d > 1 else None, finish
+    )
 
 
 def _rows(data: np.ndarray, weights: np.ndarray, reader: Reader) -> Source:

@@ -31,6 +31,13 @@ Reader = Callable[[Any], Source]
 """For an input that is made of others. It also says which input a ValueError was about."""
 
 
+def with_one_apart(correlation: np.ndarray) -> np.ndarray:
+    """For one more entry, which is independent of the others."""
+    padded = np.pad(correlation, (0, 1))
+    padded[-1, -1] = 1
+    return padded
+
+
 def is_a(item: Any, module: str, *names: str) -> bool:
     """Whether it is of such a class, without importing a library that the user has not."""
     kinds = type(item).__mro__
