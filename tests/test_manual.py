@@ -53,6 +53,7 @@ def test_the_reference_names_everything_public():
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_is_stored_with_its_pictures(path, tmp_path, monkeypatch):
     import nbclient

@@ -144,6 +144,8 @@ def test_the_quadrilateral_approaches_its_optimal_variance():
 
 
 @doubtful
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_asian_call_with_the_papers_settings():
     result = ASIAN.run(key=0, steps=10**7, chains=2, method=ASIAN.paper_method)
     # A chain's first steps can be wild, so the better of two is held to the paper's figure.

@@ -48,6 +48,7 @@ def test_delta_and_vega_match_black_scholes():
     assert reliable.all()
 
 
+@pytest.mark.slow
 def test_derivatives_are_unbiased_and_their_chains_give_an_error():
     slopes = jax.jacfwd(lambda a: run(exponential, args=(a,), chains=256, steps=16).chain_values)(
         1.0

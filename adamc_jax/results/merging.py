@@ -137,6 +137,7 @@ def _pooled_notes(positions: list[Position]) -> dict[str, Any]:
     # Each proposal must find its mass with its own draws, however many the others have.
     shares = [share for share in map(missed_mass, positions) if share is not None]
     if shares:
+        notes.pop("mass_by_output", None)
         notes["mass_by_weight"] = np.full(WEIGHT_OCTAVES, np.mean(shares))
     return notes
 

@@ -147,13 +147,18 @@ def _read_proposal(request: Request) -> tuple[str | None, int | None, Theta | No
 
 
 def _inherited(request: Request) -> dict[str, Any]:
-    """A proposal that is used as it stands brings its knots, or its event's complement."""
-    start = request.options.get("theta0")
+    """A proposal that is used as it stands brings its knots, or its event's complement, and what
+    its search saw of large weights, which its own draws seldom show."""
+    start, inherited = request.options.get("theta0"), {}
+    notes = {} if start is None else start._position.notes
+    table = notes.get("mass_by_weight", notes.get("mass_by_output"))
+    if table is not None and not request.plan.most:
+        inherited["mass_by_output"] = arrays.as_real(table)
     if request.curve:
-        return tails.first_knots(request.curve, start, request.integrand)._asdict()
-    if start is None or request.integrand.kind != "event":
-        return {}
-    return {"complement": start._position.notes.get("complement", np.False_)}
+        return inherited | tails.first_knots(request.curve, start, request.integrand)._asdict()
+    if start is not None and request.integrand.kind == "event":
+        inherited["complement"] = notes.get("complement", np.False_)
+    return inherited
 
 
 def _settings(request: Request, earlier: Theta | None) -> dict[str, str]:
