@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 import adamc_jax as am
 from adamc_jax.inputs.distributions import read_distribution
 
-from .helpers import assert_agrees
+from .helpers import assert_agrees, doubtful
 
 pytestmark = pytest.mark.slow
 
