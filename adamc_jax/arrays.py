@@ -32,9 +32,14 @@ def is_staged(tree: Tree) -> bool:
     return is_traced(tree) or is_traced(jax.device_put(np.int32(0)))
 
 
+def numpy_for(tree: Tree) -> Any:
+    """JAX's for traced values, and otherwise NumPy itself, which compiles nothing."""
+    return jnp if is_traced(tree) else np
+
+
 def as_real(value: Any) -> Any:
-    """An array in working precision. Concrete values stay in NumPy, which compiles nothing."""
-    return jnp.asarray(value, real()) if is_traced(value) else np.asarray(value, real())
+    """An array in working precision."""
+    return numpy_for(value).asarray(value, real())
 
 
 def zeros_like(tree: Tree) -> Tree:
@@ -88,7 +93,7 @@ def with_row(tree: Tree, index: Any, new: Tree) -> Tree:
 
 def repeat(tree: Tree, copies: int) -> Tree:
     """Every leaf with a new leading axis of length `copies`."""
-    xp = jnp if is_traced(tree) else np
+    xp = numpy_for(tree)
     return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (copies, *np.shape(leaf))), tree)
 
 

@@ -34,6 +34,11 @@ def number(name: str, value: Any, *, low: float = 0.0, inclusive: bool = False) 
     return float(value)
 
 
+def level(value: Any) -> None:
+    if not number("level", value) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {value}.")
+
+
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}.")

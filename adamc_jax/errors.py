@@ -1,5 +1,6 @@
-"""The library's own exception and warning categories."""
+"""The library's own exception and warning categories, and how they reach the user."""
 
+import importlib
 import inspect
 import warnings
 from typing import Any
@@ -30,3 +31,12 @@ def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "jax"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def optional(module: str, feature: str) -> Any:
+    """Import a library that only `feature` needs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        library = module.partition(".")[0]
+        raise ImportError(f"{feature} needs {library}: pip install {library}.") from error

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import arrays, checks
 from .backend.lanes import vectorize
+from .errors import optional
 from .inputs.spaces import StandardSpace
 from .results.display import input_name
 from .results.records import Trace
@@ -23,11 +24,7 @@ _REGIONS = {0.32: ("68%", "solid"), 0.05: ("95%", "dashed"), 0.003: ("99.7%", "d
 
 
 def pyplot() -> Any:
-    try:
-        import matplotlib.pyplot
-    except ImportError as error:
-        raise ImportError("Pictures need matplotlib: pip install matplotlib.") from error
-    return matplotlib.pyplot
+    return optional("matplotlib.pyplot", "A picture")
 
 
 def _axes(ax: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from . import checks
+from .errors import optional
 from .families.base import Family
 from .methods import Method, NaturalGradient, ProjectedSGD
 from .results.result import Result
@@ -51,10 +52,7 @@ class Study:
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with dimensions `label` and `n`."""
-        try:
-            import xarray
-        except ImportError as error:
-            raise ImportError("to_xarray needs xarray: pip install xarray.") from error
+        xarray = optional("xarray", "to_xarray")
         variables = {name: (("label", "n"), table) for name, table in self._columns().items()}
         return xarray.Dataset(variables, coords={"label": list(self.labels), "n": self.n})
 
@@ -118,8 +116,7 @@ def variance_study(
     The other arguments are those of `run`. `phi` must return one real number.
     """
     checks.count("chains", chains, low=FEWEST_CHAINS)
-    if not checks.number("level", level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level}.")
+    checks.level(level)
     if truth is not None:
         checks.number("truth", truth, low=-np.inf)
     if refused := [name for name in _STOPPING if options.get(name) is not None]:

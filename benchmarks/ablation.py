@@ -18,13 +18,6 @@ from .common import geometric_mean, header, row, set_up
 from .rare import CALLS, SIMULATORS
 from .suites import events, fresh, integrals, models, posteriors, reliability, tails
 
-CASES = [*posteriors.CASES, *integrals.CASES, *reliability.CASES, *models.CASES, *fresh.CASES]
-CASES += events.CASES + [
-    dataclasses.replace(case.as_black_box(), name=f"{case.name} simulated", budget=CALLS)
-    for case in events.CASES
-    if case.name in SIMULATORS
-]
-CASES += [case for case in tails.cases() if np.ndim(case.at) == 0]
 # name: (each constant when off, the problems that --everywhere showed to need it)
 MECHANISMS = {
     "Grace for slow levels": ({"explore.anneal.GRACE": 1}, ["regression-21"]),
@@ -148,6 +141,17 @@ FIRST_KEY = 100
 """Not one of those with which the problems above were chosen."""
 
 
+def every_case():
+    suites = posteriors, integrals, reliability, models, fresh, events
+    simulated = [
+        dataclasses.replace(case.as_black_box(), name=f"{case.name} simulated", budget=CALLS)
+        for case in events.CASES
+        if case.name in SIMULATORS
+    ]
+    single_levels = [case for case in tails.cases() if np.ndim(case.at) == 0]
+    return [*(case for suite in suites for case in suite.CASES), *simulated, *single_levels]
+
+
 @contextlib.contextmanager
 def switched_off(constants):
     """In its own module, and in each one that has imported it."""
@@ -179,10 +183,10 @@ def main():
     flags = parser.parse_args()
     set_up()
     header("Without", "Times the error", "Times the time", "More runs in doubt", "Worst hit")
-    usual = {}
+    usual, every = {}, every_case()
     for name in flags.mechanisms:
         (constants, needing), found = MECHANISMS[name], []
-        cases = [case for case in CASES if flags.everywhere or case.name in needing]
+        cases = [case for case in every if flags.everywhere or case.name in needing]
         for case in cases:
             if case.name not in usual:
                 case.solve(0, budget=min(case.budget, 2**17))

@@ -18,10 +18,6 @@ PEER_SECONDS = 6
 """A slow peer gets fewer seeds: no more once it has taken this long on one problem."""
 
 
-def ours(case, seeds, budget):
-    return case.measure(seeds, budget, time.perf_counter)
-
-
 def theirs(peer, case, seeds, budget):
     runs, start = [], time.perf_counter()
     while len(runs) < seeds and time.perf_counter() - start < PEER_SECONDS:
@@ -54,7 +50,8 @@ def efficiency_ratio(case, seeds, at_default):
         for name, peer in peers.PEERS[case.task].items()
     ]
     own, *costs = (
-        x["error"] ** 2 * x["seconds"] for x in (ours(case, seeds, LARGE_BUDGET), *others)
+        x["error"] ** 2 * x["seconds"]
+        for x in (case.measure(seeds, LARGE_BUDGET, time.perf_counter), *others)
     )
     return min(costs) / own
 
@@ -63,7 +60,7 @@ def against_peers(cases, seeds, efficiency):
     rivals, gains, speeds, found = peers.PEERS[cases[0].task], [], [], []
     header("Problem", "adamc_jax", *rivals, "Error ratio", *["Efficiency ratio"] * efficiency)
     for case in cases:
-        found.append(own := ours(case, seeds, case.budget))
+        found.append(own := case.measure(seeds, case.budget, time.perf_counter))
         others = {name: theirs(peer, case, seeds, case.budget) for name, peer in rivals.items()}
         gains.append(min(other["error"] for other in others.values()) / own["error"])
         if efficiency:
@@ -79,7 +76,7 @@ def alone(cases, seeds):
     header("Problem", "adamc_jax", "Flagged", "Variance below plain Monte Carlo")
     found = []
     for case in cases:
-        found.append(own := ours(case, seeds, case.budget))
+        found.append(own := case.measure(seeds, case.budget, time.perf_counter))
         plain = PLAIN_VARIANCE.get(case.name, 0) / case.budget
         row(
             case.name,

@@ -11,7 +11,7 @@ from scipy import stats
 import adamc_jax as am
 from adamc_jax.engine import probes
 from adamc_jax.engine.searching import Answerer
-from adamc_jax.results.diagnostics import MESSAGES
+from adamc_jax.results.messages import MESSAGES
 from adamc_jax.search import survey
 from adamc_jax.search.warped import Component, Warped
 from benchmarks.suites import models, posteriors

@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +10,8 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+
+from ..arrays import power_below
 
 CACHED_NUMBERS = 9000
 """Numbers in one step's points that a CPU core keeps in cache, with their temporaries."""
@@ -109,7 +110,7 @@ def block_width(chains: int, batch: int, numbers_per_step: int, spread: int) -> 
 def stretch_length(numbers_per_step: int) -> int:
     """How many steps' noise to draw at once. An accelerator runs whole stretches, so short ones."""
     room, longest = (4 * CACHED_NUMBERS, 1024) if on_cpu() else (step_numbers() // 4, 64)
-    return 2 ** int(math.log2(min(max(room // numbers_per_step, 1), longest)))
+    return power_below(min(room // numbers_per_step, longest))
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
-from ..arrays import Tree
+from ..arrays import Tree, power_below
 from ..backend import platform
 from ..backend.lanes import vectorize
 from ..tracing import Traced, functions_in, shape_of
@@ -22,7 +22,7 @@ def points_at_once(parts: Tree, wanted: int, gradients: bool = False) -> int:
     if wanted * sum(_most_bytes(f.program.jaxpr, gradients) for f in functions) <= room:
         return wanted
     fitting = room // max(sum(_measured_bytes(f, gradients) for f in functions), 1)
-    return wanted if wanted <= fitting else 2 ** int(math.log2(max(fitting, 1)))
+    return wanted if wanted <= fitting else power_below(fitting)
 
 
 def _most_bytes(jaxpr: Any, gradients: bool) -> int:

@@ -120,7 +120,7 @@ class Job:
 
     def stage_key(self, index: int) -> Any:
         """Counted from the end, so that estimation draws the same with or without adaptation."""
-        xp = jax.numpy if arrays.is_traced(self.key) else np
+        xp = arrays.numpy_for(self.key)
         counter = np.uint32(len(self.stages) - 1 - index), np.uint32(0xADA)
         return xp.concatenate(threefry((self.key[:1], self.key[1:]), counter))
 
@@ -243,7 +243,7 @@ class Job:
     def snapshot(self, position: Position) -> Trace:
         """One row of a trace."""
         flat = as_asked(self.summary(position, tail=False), position)
-        xp = jax.numpy if arrays.is_traced(flat) else np
+        xp = arrays.numpy_for(flat)
         with np.errstate(all="ignore"):
             return Trace(
                 steps=position.step,

@@ -10,11 +10,11 @@ from ..arrays import Tree
 from ..backend import platform
 from ..backend.lanes import vectorize
 from ..inputs.blackbox import raise_pending
+from ..noise import single_batch
 from ..tracing import functions_in
 from .compilation import Compiled
 from .footprint import points_at_once
 from .integrand import Integrand
-from .sampler import single_batch
 from .step import Estimator
 
 COUNT = 8
@@ -84,7 +84,7 @@ def _once(function: Any, static: tuple[Any, ...], *inputs: Any) -> Any:
 
 def _draw(count: int, inputs: tuple[Estimator, Tree, Any]) -> Tree:
     estimator, theta, key = inputs
-    return estimator.family.propose(theta, single_batch(estimator, key, count))[0]
+    return estimator.family.propose(theta, single_batch(estimator.family.needs, key, count))[0]
 
 
 def _values(inputs: tuple[Integrand, Tree]) -> Probes:

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .. import arrays, checks
@@ -11,17 +10,10 @@ from ..arrays import Tree
 from ..backend.lanes import vectorize
 from ..backend.settings import with_usual_settings
 from ..inputs.blackbox import raise_pending
-from ..noise import Draws, Independent, root_key
+from ..noise import root_key, single_batch
 from ..results.samples import WeightedSamples
+from .faults import non_finite_error
 from .step import Estimator
-
-
-def single_batch(estimator: Estimator, key: Any, count: int) -> Draws:
-    """Independent base draws for one batch."""
-    words = jnp.asarray(key)[:, None]
-    steps = jnp.zeros(1, np.uint32)
-    draws = Independent().draw(estimator.family.needs, (words[0], words[1]), steps, count)
-    return arrays.take(draws, np.s_[0, :, :, 0])
 
 
 class Sampler(NamedTuple):
@@ -37,8 +29,6 @@ class Sampler(NamedTuple):
         value, log_factor = (np.asarray(part, float).T for part in weights)
         integrand = self.estimator.integrand
         if np.isnan(value).any():
-            from .faults import non_finite_error
-
             raise non_finite_error(arrays.take(x, np.isnan(value).any(1).argmax()))
         with np.errstate(divide="ignore", over="ignore"):
             log_weight = np.log(np.abs(value)) + log_factor
@@ -53,7 +43,9 @@ class Sampler(NamedTuple):
         theta = self.estimator.family.default_theta() if self.nominal else theta
 
         def draw(estimator: Estimator, theta: Tree, key: Any) -> Any:
-            x, log_q = estimator.family.propose(theta, single_batch(estimator, key, count))
+            x, log_q = estimator.family.propose(
+                theta, single_batch(estimator.family.needs, key, count)
+            )
             points = arrays.to_front(vectorize(estimator.integrand.space.point, x))
             if not weigh:
                 return points, None

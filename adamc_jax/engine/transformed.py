@@ -16,9 +16,10 @@ from ..results.moments import ChainState
 from ..results.records import Position
 from ..results.result import Result
 from . import scan
-from .derivatives import Differentiated, check_differentiable
+from .derivatives import Differentiated
 from .integrand import Integrand
 from .job import Job
+from .jumps import check_differentiable
 from .options import Control
 from .scan import Span, Tiling
 from .searching import search_in_program

@@ -10,7 +10,7 @@ from jax import Array
 from .. import arrays
 from ..arrays import Tree
 from ..backend.lanes import vectorize
-from ..noise import Draws, Independent, Needs, root_key
+from ..noise import Draws, Needs, root_key, single_batch
 from ..parts import Part
 
 
@@ -38,9 +38,8 @@ class Family(Part):
 
     def sample(self, key: Any, theta: Tree) -> Tree:
         """One point."""
-        words = jnp.asarray(root_key(key))[:, None]
-        draws = Independent().draw(self.needs, (words[0], words[1]), jnp.zeros(1, np.uint32), 1)
-        return self.transform(self.as_theta(theta), arrays.take(draws, np.s_[0, :, 0, 0]))
+        draws = single_batch(self.needs, root_key(key), 1)
+        return self.transform(self.as_theta(theta), arrays.take(draws, np.s_[:, 0]))
 
     @property
     def needs(self) -> Needs:

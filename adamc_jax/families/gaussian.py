@@ -24,7 +24,7 @@ def standard_log_density(z: Array) -> Array:
 
 def smallest_allowed(start: Array) -> Array:
     """A floor for a positive parameter, far below both one and the value that it starts from."""
-    xp = jnp if arrays.is_traced(start) else np
+    xp = arrays.numpy_for(start)
     return xp.minimum(xp.abs(start), 1) * np.finfo(arrays.real()).eps ** 0.5
 
 
@@ -108,7 +108,7 @@ class Gaussian(_Normal):
         return np.zeros(self.dim, arrays.real()), np.eye(self.dim, dtype=arrays.real())
 
     def default_constraint(self, theta0: Tree) -> Tree:
-        xp = jnp if arrays.is_traced(theta0) else np
+        xp = arrays.numpy_for(theta0)
         return None, Spectral(low=smallest_allowed(xp.linalg.eigvalsh(theta0[1])[0]))
 
     def as_theta(self, value: Tree) -> Tree:

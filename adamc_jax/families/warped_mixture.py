@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import arrays
-from ..arrays import Tree, matmul
+from ..arrays import Tree
 from ..backend import sums
 from ..backend.fusion import branch, once
 from ..noise import Draws, Needs
@@ -25,69 +25,9 @@ from . import bends, products, warps
 from .base import Family
 from .bends import Bends
 from .gaussian import LOG_TWO_PI
-from .products import Products, Stairs
+from .products import Products
+from .warped_theta import Rotation, Theta, as_named
 from .warps import Warp
-
-
-class Rotation(NamedTuple):
-    """Q = I - left @ right.T, a product of reflections. With no columns it is the identity."""
-
-    left: Any
-    right: Any
-
-    def apply(self, points: Array) -> Array:
-        return (
-            points - matmul(self.left, matmul(self.right.T, points)) if self.left.size else points
-        )
-
-    def undo(self, points: Array) -> Array:
-        return Rotation(self.right, self.left).apply(points)
-
-
-class Theta(NamedTuple):
-    """The parameter. Components are on the leading axis, and the first `count` are in use."""
-
-    count: Any
-    shares: Any
-    """They sum to one less the defensive share."""
-    mean: Any
-    frame: Any
-    inverse_frame: Any
-    log_determinant: Any
-    warped: Any
-    """(components, lead) booleans."""
-    warps: Warp
-    rest_mean: Any
-    rest_scale: Any
-    rotation: Rotation
-    defensive_share: Any
-    spread: Any
-    handover: Any
-    """0 to weight by the mixture's density. Otherwise see `effective_log_density`."""
-    radius: Any = None
-    """Neither the nominal distribution nor the target has mass to speak of beyond it."""
-    bends: Bends | None = None
-    """None where there is no room for any, as in a version 1 file."""
-    products: Products | None = None
-    """Likewise. If any are in use, the warped components are not."""
-
-
-def as_named(value: Tree) -> Theta:
-    """From the plain tuples of a file, with any leading axes, and with what version 1 left out."""
-    theta = Theta(*value)
-    if len(theta.warps) < len(Warp._fields):
-        heights = theta.warps[0]
-        even = np.broadcast_to(np.arange(warps.KNOTS, dtype=heights.dtype), heights.shape)
-        theta = theta._replace(
-            warps=Warp(heights, theta.warps[1], even), radius=np.full_like(theta.spread, np.inf)
-        )
-    table = theta.products and Products(*theta.products)
-    return theta._replace(
-        products=table and table._replace(stairs=table.stairs and Stairs(*table.stairs)),
-        warps=Warp(*theta.warps),
-        rotation=Rotation(*theta.rotation),
-        bends=theta.bends and Bends(*theta.bends),
-    )
 
 
 class Usage(NamedTuple):
@@ -130,6 +70,11 @@ class WarpedMixture(Family):
         sizes = (len(table.ends), len(table.stairs.bins) if table.stairs else 0) if table else ()
         family = cls(dim, lead, components, reflections, bent, *sizes)
         return family, jax.tree.map(lambda x, t: x.astype(t.dtype), theta, family.default_theta())
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the components span every input."""
+        return self.lead == self.dim
 
     def default_theta(self) -> Theta:
         return self.nominal(arrays.real())
@@ -279,7 +224,7 @@ class WarpedMixture(Family):
             return jnp.where((row == k)[None], placed, lead)
 
         points = lax.fori_loop(0, theta.count, place, y)
-        if self.lead < self.dim:
+        if not self.is_full:
             rest = theta.rest_mean[:, None] + theta.rest_scale[:, None] * normal[self.lead :]
             points = jnp.concatenate([points, rest])
         defends = picked >= theta.count
@@ -321,7 +266,7 @@ class WarpedMixture(Family):
         return jnp.where(logs > -jnp.inf, logs, -jnp.inf)
 
     def _rest_log_density(self, theta: Theta, points: Array) -> Any:
-        if self.lead == self.dim:
+        if self.is_full:
             return 0.0
         rest = (points[self.lead :] - theta.rest_mean[:, None]) / theta.rest_scale[:, None]
         return _normal_log_density(rest) - jnp.sum(jnp.log(theta.rest_scale))

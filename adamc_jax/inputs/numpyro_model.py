@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import arrays, checks
+from ..errors import optional
 from .mapped import Made, MappedSpace, Span
 from .spaces import check_size
 from .supply import Planner, Supply
@@ -21,10 +22,7 @@ def from_numpyro(
     Points are dicts of the latent sites. Observed sites and factors make the likelihood.
     """
     checks.function("model", model)
-    try:
-        from numpyro import handlers
-    except ImportError as error:
-        raise ImportError("am.from_numpyro needs NumPyro: pip install numpyro.") from error
+    handlers = optional("numpyro.handlers", "am.from_numpyro")
 
     def sites(substitute: Any) -> dict[str, Any]:
         # The seed lets a site that was not substituted run, so that it can be refused by name.

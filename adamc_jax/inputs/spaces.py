@@ -179,7 +179,7 @@ class StandardSpace(Space):
 
 
 def _stack(axes: Sequence[Axis]) -> Axis:
-    xp = jnp if arrays.is_traced(axes) else np
+    xp = arrays.numpy_for(axes)
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *axes)
 
 

@@ -1,7 +1,7 @@
 """Base draws, independent or quasi-random, that a family turns into points."""
 
 from .base import Draws, Needs, Noise, root_key
-from .independent import Independent
+from .independent import Independent, single_batch
 from .sobol import Sobol
 
-__all__ = ["Draws", "Independent", "Needs", "Noise", "Sobol", "root_key"]
+__all__ = ["Draws", "Independent", "Needs", "Noise", "Sobol", "root_key", "single_batch"]

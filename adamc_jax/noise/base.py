@@ -63,7 +63,7 @@ def root_key(key: Any) -> Any:
 
 
 def _two_or_four_words(words: Any) -> Any:
-    xp = jnp if arrays.is_traced(words) else np
+    xp = arrays.numpy_for(words)
     return xp.pad(words, (len(words) % 2, 0))
 
 

@@ -1,6 +1,7 @@
 """Independent draws from counter-based bits."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +43,13 @@ class Independent(Noise):
             words = once(lambda: bits(pairs + uniforms, batch), steps[0])
             draws = draws._replace(key=jnp.stack(words, 1))
         return draws
+
+
+def single_batch(needs: Needs, key: Any, count: int) -> Draws:
+    """Independent draws for `count` points, which are on the last axis."""
+    words = jnp.asarray(key)[:, None]
+    draws = Independent().draw(needs, (words[0], words[1]), jnp.zeros(1, np.uint32), count)
+    return arrays.take(draws, np.s_[0, :, :, 0])
 
 
 def _packed(high: Array, low: Array) -> Array:

@@ -7,7 +7,6 @@ tails keep their digits. A shortfall has a second set of outputs: max(f, knot) -
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import logit
 
@@ -51,7 +50,7 @@ class Curve(NamedTuple):
         An interval of `t` errors has a coverage of 95%.
         """
         knots = Knots(*(notes[name] for name in Knots._fields))
-        xp: Any = jnp if arrays.is_traced((counted, knots)) else np
+        xp = arrays.numpy_for((counted, knots))
         with np.errstate(all="ignore"):
             tails = _Tails(counted, knots, samples, xp)
             if self.task == "exceedance":

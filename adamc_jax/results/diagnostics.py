@@ -1,11 +1,12 @@
-"""When a result cannot be trusted, and what to do about it."""
+"""When a result cannot be trusted. `messages.py` has the words."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..backend.settings import with_usual_settings
+from .messages import GRADE_THE_MARGIN, MESSAGES
 from .pooling import Summary, Unseen, rounding
 from .records import Position
 
@@ -21,109 +22,6 @@ UNSEEN = 20
 twentieth of the whole would get one draw."""
 LARGEST_MISS = 0.01
 """A smaller missed share only widens the error bar, as does one that is not most of that bar."""
-
-
-class Message(NamedTuple):
-    cause: str
-    for_run: str
-    """The remedy, for a user of `run`."""
-    for_task: str | None = None
-    """The remedy for a user of a one-call task, where it differs."""
-
-
-_MORE = "spend more evaluations"
-_RESHAPE = (
-    "Raise budget. If that does not help, make the target simpler: write a hierarchical model in "
-    "its non-centred form, order interchangeable parameters, or split the problem into parts."
-)
-MESSAGES = {
-    "not_finite": Message(
-        "The function returned NaN or infinity, so there is no estimate.",
-        "Run the same call outside jit to see an offending point.",
-    ),
-    "nothing_seen": Message(
-        "Nothing non-zero was seen, so the estimate of 0 may only mean that the mass was missed.",
-        "Start from a wider or better placed theta0, give a rare event to am.probability as a "
-        f"graded function, or {_MORE}.",
-        "If the function underflows, return its logarithm and pass log=True. Give a rare event to "
-        "am.probability as a graded margin. Otherwise raise budget.",
-    ),
-    "open_ended": Message(
-        "Too few samples fell beyond a threshold or a quantile, so that value is only a bound.",
-        "If f can go no further, the value is right. Otherwise raise budget, and let f change "
-        "gradually on the way there.",
-    ),
-    "few_dominate": Message(
-        "A few samples dominate (the effective sample size is {ess:.3g}, and the largest sample "
-        "holds {share:.0%} of the variance), so the error bar cannot be trusted.",
-        "Use the default method or a wider family, restart from this result with theta0=, or "
-        f"{_MORE}.",
-        _RESHAPE,
-    ),
-    "heavy_tail": Message(
-        "The variance looks infinite (the weights' Pareto tail index is {k:.2f}, above 0.5), so "
-        "the error bar is too small.",
-        "Use a family with wider tails, such as one that adapts its scale or a defensive mixture, "
-        "or a smaller step size.",
-        "Raise budget, and check that the integral is finite.",
-    ),
-    "chains_disagree": Message(
-        "The chains disagree by more than their own errors allow: some are stuck far from the "
-        "mass, or have found different parts of it.",
-        "Use the default method or a smaller step size, or a mixture if the mass lies in several "
-        "regions.",
-        _RESHAPE,
-    ),
-    "drifting": Message(
-        "Early and late samples disagree: theta is stuck far from the mass, or found it only late.",
-        "Use the default method or a smaller step size, or discard a warm-up with warmup=.",
-        _RESHAPE,
-    ),
-    "unfinished": Message(
-        "Adaptation ended before it reached the event or the peak, so mass may have been missed.",
-        "Check that the function can reach it, or allow more with budget, adapt or time_limit.",
-    ),
-    "unchecked": Message(
-        "The search ran out of evaluations before it could rule out other regions of mass, so "
-        "there may be more.",
-        _RESHAPE,
-    ),
-    "missed_mass": Message(
-        "The proposal seems to miss {missed:.1%} of the mass: independent particles found it where "
-        "the estimate's points almost never go. The estimate may be that much too small.",
-        _RESHAPE,
-    ),
-    "out_of_reach": Message(
-        "Some of the mass lies further into an input's tail than that input can be represented. "
-        "The mean may not exist, as when an integral diverges.",
-        "Check that it is finite. If it is, {precision}move any singularity to zero or rescale the "
-        "input.",
-    ),
-    "rough_table": Message(
-        "An input's own formulas have too few digits in the tail where the mass lies, which may "
-        "put the estimate out by {table:.0%}.",
-        "Give that distribution an accurate _pdf or _sf.",
-    ),
-    "old_table": Message(
-        "The run was begun by an earlier release, whose table for one input was too rough.",
-        "For an error bar that can be trusted, start again with another checkpoint path.",
-    ),
-    "rounding": Message(
-        "The function's logarithm is so large that rounding may put the estimate out by "
-        "{rounding:.2g} in the log.",
-        "To keep more digits, {precision}leave large constants out of the logarithm.",
-    ),
-}
-GRADE_THE_MARGIN = (
-    "g takes only a few values, so it hardly shows how near a point is to failing. Grade it: give "
-    "each yes-or-no part a continuous strength, such as a normal less norm.ppf(its chance of "
-    "failing), and return the minimum over parts in series and the maximum over parts in parallel."
-)
-"""Follows any other warning about an event with a flat or stepped margin."""
-TOLERANCE_MISSED = (
-    "The run ended before its tolerance was met. Allow more evaluations or time, or give atol if "
-    "the answer may be zero."
-)
 
 
 @with_usual_settings
@@ -143,6 +41,8 @@ def missed_mass(position: Position) -> Any:
 
 @with_usual_settings
 def unseen_by(position: Position) -> Unseen:
+    """`mass_by_output` is the table for the error bars alone, where it differs from the one that
+    `faults` judges: a curve has a row for each output, and a reused proposal inherits one."""
     notes = position.notes
     systematic = notes.get("beyond", 0.0) + notes.get("table_error", 0.0)
     if (table := notes.get("mass_by_output", notes.get("mass_by_weight"))) is None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import arrays
 from ..likeness import FUNCTION, differences
-from .diagnostics import MESSAGES, WEIGHT_OCTAVES, faults, missed_mass, unseen_by
+from .diagnostics import WEIGHT_OCTAVES, faults, missed_mass, unseen_by
+from .messages import MESSAGES
 from .moments import ChainState, from_one
 from .pooling import Summary, summarise
 from .records import Position

@@ -91,7 +91,7 @@ def as_asked(summary: Summary, position: Position) -> Summary:
         )
     if (swapped := position.notes.get("complement")) is None:
         return summary
-    xp = jnp if arrays.is_traced((summary, swapped)) else np
+    xp = arrays.numpy_for((summary, swapped))
     swapped = xp.asarray(swapped)[..., None]
 
     def turned(field: Any, power: int = 1, from_one: bool = False) -> Any:

@@ -14,6 +14,7 @@ from scipy.special import ndtri_exp
 from .. import arrays, checks
 from ..arrays import Tree
 from . import diagnostics, display, storage
+from .messages import TOLERANCE_MISSED
 from .pooling import Summary
 from .records import Description, DesignPoints, Position, Trace, as_asked, in_units
 
@@ -53,7 +54,7 @@ class Result:
 
     @property
     def _xp(self) -> Any:
-        return jnp if arrays.is_traced(self._summary) else np
+        return arrays.numpy_for(self._summary)
 
     def _shaped(self, flat: Any, join: str | None = None) -> Tree:
         layout = self._description.layout
@@ -79,8 +80,7 @@ class Result:
         return self._shaped(ends[0]), self._shaped(ends[1])
 
     def _quantile(self, level: float) -> float:
-        if not checks.number("level", level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level}.")
+        checks.level(level)
         chains = self._summary.chain_values.shape[-2]
         return self._description.sampling.errors_for(level, chains, self._position.samples)
 
@@ -165,7 +165,7 @@ class Result:
         """Sentences that name each doubt's cause and remedy."""
         if arrays.is_traced(self._summary):
             raise TypeError("Read warnings outside jit, vmap and grad; reliable works inside.")
-        missed = [diagnostics.TOLERANCE_MISSED] * self._description.tolerance_missed
+        missed = [TOLERANCE_MISSED] * self._description.tolerance_missed
         return diagnostics.explain(self._counted, self._position, self._description.task) + missed
 
     @property

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..arrays import Tree
+from ..errors import optional
 
 
 class WeightedSamples(NamedTuple):
@@ -25,10 +26,7 @@ class WeightedSamples(NamedTuple):
         ArviZ knows nothing of weights, so the points are resampled to equal ones. Without
         `resample` they are all kept, and the coordinate `weight` sums to one.
         """
-        try:
-            import xarray
-        except ImportError as error:
-            raise ImportError("to_xarray needs xarray: pip install xarray.") from error
+        xarray = optional("xarray", "to_xarray")
         weight = self._normalised()
         count = len(weight)
         rows = np.arange(count)

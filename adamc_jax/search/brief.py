@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from ..families.warped_mixture import Theta, WarpedMixture
+from ..families.warped_mixture import WarpedMixture
+from ..families.warped_theta import Theta
 from ..inputs.spaces import StandardSpace
 from ..results.curve import Curve
 from .effort import Effort

@@ -17,11 +17,12 @@ from .fit.clusters import Clusters
 from .fit.warps import fit_warps
 from .guide import at_modes, make_guide
 from .kinds import Ground, Kind
+from .pool import Pool
 from .products import Tilts
 from .proposal import EVENING, Proposal
 from .roster import CLOSE, Roster
-from .sample import Pool, Sample, bridge, of_particles
-from .target import COARSE_NUDGE, Asking, Points, Target, join
+from .sample import Sample, bridge, of_particles
+from .target import COARSE_NUDGE, Asking, BrokenFit, Points, Target, join
 from .warped import Axes, Warped
 from .weighted import Floats, log_normal, resample
 
@@ -179,7 +180,7 @@ class Learner:
         target.latest = target.weights(answer, log_normal(z) - log_q[:size])
         batch = bridge(target, drawn, self._settled, log_q, min(self._worth, count))
         if not math.isfinite(batch.ess):
-            raise np.linalg.LinAlgError("A fit has broken down.")
+            raise BrokenFit
 
         divergences = dict(zip(self.fits, map(batch.divergence, each), strict=False))
         judged = self.fits if target.has_vast_edge else ()
@@ -204,7 +205,7 @@ class Learner:
     def _far_out(self, z: Floats, log_ratio: Floats) -> list[Mode]:
         """One lucky draw cannot earn a component, but it can show the next guide where to look."""
         worst = np.argsort(-np.nan_to_num(log_ratio))[:STRAYS]
-        if self.room.lead < self.room.dim:
+        if not self.room.is_full:
             return []
         metric = self._move.metric
         frame = metric.frame if metric.full else np.eye(self.room.dim)

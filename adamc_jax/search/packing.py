@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..families.products import Products
-from ..families.warped_mixture import Theta, WarpedMixture
+from ..families.warped_mixture import WarpedMixture
+from ..families.warped_theta import Theta
 from ..families.warps import EDGE, SPACING
 from .products import Steps, Tilts, bin_ends, nominal_chances
 from .proposal import Defence, Proposal

@@ -187,7 +187,7 @@ class Survey:
         )
 
     def _expedition(self, allowance: int, earlier: Proposal | None) -> Asking[Party | None]:
-        full = self.brief.room.lead == self.brief.room.dim
+        full = self.brief.room.is_full
         return explore(self.target, self._explorers, allowance, full, earlier, self.rng)
 
     def _send_party(self, share: float, earlier: Proposal | None = None) -> Asking[Party | None]:

@@ -43,6 +43,10 @@ class OutOfBudget(Exception):
     """The search may not spend what it has just asked for."""
 
 
+class BrokenFit(np.linalg.LinAlgError):
+    """Its draws or their weights are not finite."""
+
+
 class Points(NamedTuple):
     z: Floats
     score: Floats
@@ -136,7 +140,7 @@ class Target:
         broken = ~np.isfinite(z.sum(0))
         if broken.any():
             if strict:
-                raise np.linalg.LinAlgError("A fit has broken down.")
+                raise BrokenFit
             z = np.where(broken, 0, z)
         self.spent += padded
         z = np.concatenate([z, z[:, :1].repeat(padded - count, 1)], 1) if padded > count else z

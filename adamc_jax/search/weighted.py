@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..families.gaussian import LOG_TWO_PI
+
 Floats = Any
 """A NumPy array of float64."""
 
-LOG_TWO_PI = math.log(2 * math.pi)
 TINY = 1e-300
 """Keeps a division by a sum of weights finite when they are all zero."""
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import arrays
 from ..engine.job import Job, is_searching
-from ..families.warped_mixture import WarpedMixture, as_named
+from ..families.warped_mixture import WarpedMixture
+from ..families.warped_theta import as_named
 from ..parts import fingerprint
 from ..results.result import Result
 from .options import last_theta

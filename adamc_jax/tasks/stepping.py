@@ -12,10 +12,9 @@ from .. import arrays
 from ..arrays import Tree
 from ..backend.settings import with_usual_settings
 from ..engine import step as engine
-from ..engine.sampler import single_batch
 from ..families.base import Family
 from ..methods import Method
-from ..noise import root_key
+from ..noise import root_key, single_batch
 from ..results.moments import ChainState
 from ..results.pooling import Sampling, Summary, summarise
 from ..results.records import in_units
@@ -100,7 +99,7 @@ def step(state: State, key: Any) -> tuple[State, Info]:
 @jax.jit
 def _step(state: State, key: Any) -> tuple[State, Info]:
     estimator, chain, n = state._estimator, state._chain, state.steps + 1
-    draws = single_batch(estimator, key, estimator.batch)
+    draws = single_batch(estimator.family.needs, key, estimator.batch)
     theta, memory, samples, batch = engine.step(estimator, *chain[:3], draws, n)
     chain = chain._replace(theta=theta, memory=memory)
     chain = engine.record(

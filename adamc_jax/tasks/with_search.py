@@ -10,7 +10,8 @@ from .. import arrays, checks
 from ..engine.compilation import CACHED_PROGRAMS
 from ..engine.integrand import Integrand
 from ..engine.job import Job
-from ..families.warped_mixture import Theta, WarpedMixture
+from ..families.warped_mixture import WarpedMixture
+from ..families.warped_theta import Theta
 from ..parts import fingerprint
 from ..results.result import Result
 from ..search.brief import Brief

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ...families.gaussian import LOG_TWO_PI
 from ..target import Asking, Points, Target
-from ..weighted import LOG_TWO_PI, Floats
+from ..weighted import Floats
 
 FIRST_PROBE = 0.1
 """In the particles' own scale. A peak that they did not find may be much narrower."""

@@ -196,7 +196,7 @@ class Patterns:
 
     def pruned(self, fit: Fit, most: int) -> Fit:
         """Without the components that do not earn their price."""
-        shares, kept = np.exp(fit.logs - log_sum(fit.logs)), np.ones(len(fit.mass), bool)
+        kept = np.ones(len(fit.mass), bool)
         while kept.sum() > 1:
             logs = np.where(kept[:, None], fit.logs, -np.inf)
             best, total = logs.argmax(0), log_sum(logs)

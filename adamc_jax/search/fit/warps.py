@@ -16,10 +16,11 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.sparse import csr_array
 
+from ...families.gaussian import LOG_TWO_PI
 from ...families.warps import EDGE, KNOTS
 from ..sample import Sample
 from ..warped import NO_WARPS, TAIL_RATE, Component, Warped, Warps, distance_beyond
-from ..weighted import LOG_TWO_PI, TINY, Floats, columns, log_sum
+from ..weighted import TINY, Floats, columns, log_sum
 from .knots import locate, place_knots
 
 LEAST_GAIN = 3e-5

@@ -68,7 +68,7 @@ class Ground:
                 np.ones(1), self.gaussian.mean[None], self.gaussian.covariance[None]
             )
             return clusters.em(self.start, self.cloud(thin, self.axes))
-        if not math.isnan(thin.log_mass) and self.room.lead == self.room.dim:
+        if not math.isnan(thin.log_mass) and self.room.is_full:
             # Likelihood cares little for the tails, where the variance is. So stress those.
             cloud = self.cloud(thin, self.axes)
             misfit = thin.log_density - clusters.em(self.start, cloud, 1).total
@@ -83,7 +83,7 @@ class Ground:
 
     def gradient(self, sample: Sample, axes: Axes) -> Floats | None:
         """Of the log target, where it can guide a fit."""
-        if not self.target.is_smooth or self.room.lead < self.room.dim:
+        if not (self.target.is_smooth and self.room.is_full):
             return None
         return axes.undo(self.target.gradient(sample.points))
 
@@ -110,7 +110,7 @@ class Ground:
     @functools.cached_property
     def is_gaussian(self) -> bool:
         """Whether one Gaussian leaves less than another component would have to earn."""
-        if math.isnan(self.sample.log_mass) or self.room.lead < self.room.dim:
+        if math.isnan(self.sample.log_mass) or not self.room.is_full:
             return False
         log_q = self.gaussian.log_density(self.cloud(self.sample, self.axes).x)
         return self.sample.variance(log_q) < clusters.LEAST_GAIN
@@ -145,7 +145,9 @@ class Ground:
 
     def _rest_on(self, axes: Axes) -> tuple[Floats, Floats]:
         live, lead = self.sample.weight > 0, self.room.lead
-        rest = axes.undo(columns(self.sample.points.z, live))[lead:] if lead < self.room.dim else ()
+        rest = (
+            axes.undo(columns(self.sample.points.z, live))[lead:] if not self.room.is_full else ()
+        )
         return gaussian.independent_normals(rest, self.sample.weight[live], self.sample.ess)
 
 

@@ -51,7 +51,7 @@ class Triangular(Kind):
 
     def _axes(self, ground: Ground) -> Axes:
         """A model's structure is in its own inputs. An event's lies along its gradients."""
-        whole = ground.room.lead == ground.room.dim and not ground.target.event
+        whole = ground.room.is_full and not ground.target.event
         return Axes.original(ground.room.dim) if whole else ground.axes
 
     def _fit_one(self, ground: Ground, sample: Sample, axes: Axes, most: int) -> Component:

@@ -95,7 +95,7 @@ class TailSurvey(Survey):
         for sign, goal in goals.items():
             side = Side(target, sign, *goal)
             share = (costs[sign] + SETTING_OUT) / sum(x + SETTING_OUT for x in costs.values())
-            sizes = self._explorers, int(share * allowance), room.lead == room.dim
+            sizes = self._explorers, int(share * allowance), room.is_full
             if (party := (yield from explore(side, *sizes, earlier, self.rng))) is None:
                 return None
             points, log_mass = side.passed(party.settled)
