@@ -209,8 +209,12 @@ class Survey:
         if self._outdone:
             return [finish(self.kinds[0], self.kinds[0].fit(ground), ground)]
         starters = [k for k in self.kinds if not k.learns or self.learner.roster.contends(k)]
+        starters = [kind for kind in starters if kind.applies(ground)]
+        if not any(kind.learns for kind in starters):
+            # The last draws can make a lone leader cease to apply. It still knows the most.
+            starters += [kind for kind in self.learner.fits if kind in self.kinds][:1]
         fits: dict[Kind, Proposal] = {}
-        for kind in [k for k in starters if k.applies(ground)] or self.kinds[:1]:
+        for kind in starters or self.kinds[:1]:
             fits[kind] = kind.fit(ground)
             if kind.several and self.learner.rounds:
                 fits[kind] = self.atlas.covering(
