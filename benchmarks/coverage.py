@@ -46,7 +46,7 @@ def main():
             full.append(verdicts(case, results))
             error = np.sqrt(np.mean([case.error(result) ** 2 for result in results]))
             row(case.name, *shares(full[-1]), f"{error:.1e}")
-            rtol = SLACK * np.median([result.log_stderr for result in results])
+            rtol = SLACK * np.nanmedian([result.log_stderr for result in results])
             results = [case.solve(flags.keys + key, rtol=rtol) for key in range(flags.stopped)]
             if early := [result for result in results if result.stopped == "tolerance"]:
                 stopped.append(verdicts(case, early))

@@ -9,6 +9,7 @@ from adamc_jax.noise import Draws
 from adamc_jax.results.diagnostics import share_unseen
 from adamc_jax.search import packing
 from adamc_jax.search.audit import mass_by_weight
+from adamc_jax.search.brief import Brief
 from adamc_jax.search.effort import make_effort, make_room
 from adamc_jax.search.finish import finish
 from adamc_jax.search.kinds import KINDS
@@ -16,10 +17,11 @@ from adamc_jax.search.nets import sobol_uniforms
 from adamc_jax.search.race import log_gain
 from adamc_jax.search.roster import Roster
 from adamc_jax.search.sample import bridge
+from adamc_jax.search.survey import Survey
 from adamc_jax.search.target import Points
 from adamc_jax.search.warped import Axes, Component, Warped
 
-from .helpers import banana, exact_sample, ground_for, target
+from .helpers import banana, exact_sample, ground_for, served, target
 
 ONE_EYED = Warped(
     np.ones(1),
@@ -70,6 +72,20 @@ def test_a_heavy_tail_keeps_the_leader_out_of_the_race():
     roster = Roster(["leader", "rival"])
     roster.record({"leader": 1.2, "rival": 1.6}, {"leader": 30.0, "rival": 7.0})
     assert roster.contends("rival") and not roster.contends("leader")
+
+
+def test_a_leader_that_ceases_to_apply_still_beats_plain_sampling(rng, monkeypatch):
+    effort = make_effort(10**5, 2, "event", True, 20_000, 50_000, False)
+    room = make_room(10**5, 2, "event", None)
+    brief = Brief(None, "event", 1, 0, True, False, effort, room, None, None, True, 8, 8192, float)
+    survey = Survey(brief, rng)
+    carry_out = lambda step: served(step, lambda z: 5 - z[0], survey.target)
+    carry_out(survey.learn_from(carry_out(survey.explore())))
+    for kind in survey.learner.roster.kinds:
+        monkeypatch.setattr(type(kind), "applies", lambda self, ground: False)
+    carry_out(survey.choose())
+    z, _ = survey.winner.proposal.draw(sobol_uniforms(3, 1024, rng))
+    assert np.mean(z[0] > 5) > 0.25
 
 
 def test_every_size_grows_with_the_budget():
