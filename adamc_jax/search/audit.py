@@ -75,14 +75,15 @@ class Audit:
             missed -= 2 * share_unseen(own, self.samples)
         return missed.max() if missed.max() > self.noise else 0.0
 
-    def nominal_beats(self, proposal: Proposal, witnesses: Points) -> bool:
+    def nominal_beats(self, proposal: Proposal, parties: Sequence[Points]) -> bool:
         """A fit to noise looks fair on its own points, and a lap is too short to expose it."""
-        target, nominal = self.target, log_normal(witnesses.z)
+        target, newest = self.target, parties[-1].z
+        # Particles that lag still resemble the nominal's draws, so the farthest party is believed.
+        height = max(np.median(target.log_density(p) - log_normal(p.z)) for p in parties)
         # In nats, as a divergence. Such a fit can also be far out about the mass.
-        cost = np.median(target.log_density(witnesses) - nominal) - self.learner.log_mass
-        cost = min(cost, -np.log(target.plain_hits))
+        cost = min(height - self.learner.log_mass, -np.log(target.plain_hits))
         usable = FAR < cost < math.log(self.samples / UNSEEN)
-        behind = np.median(nominal - proposal.log_density(witnesses.z)) > 0
+        behind = np.median(log_normal(newest) - proposal.log_density(newest)) > 0
         return bool(usable and (behind or self.learner.divergence > cost))
 
     def is_inbred(self, founders: float) -> bool:

@@ -98,7 +98,8 @@ class Survey:
             self.witnesses.append(party.settled)
             self.unchecked = strength < CROWD * regions
             lost = self.atlas.neglected(known, learner.log_mass, ALARMING, descended)
-            self._outdone = not self.brief.wanted and self.audit.nominal_beats(known, party.settled)
+            beaten = self.audit.nominal_beats(known, self.witnesses)
+            self._outdone = beaten and not self.brief.wanted
             if self._outdone or (target.edged and learner.divergence > 3 * FAR):
                 break
             news = missed or peaks or np.exp(lost.log_mass).sum() > self.audit.noise / 2

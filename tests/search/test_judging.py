@@ -1,5 +1,7 @@
 """Pooling draws with particles, the race's measure, and the proposal's two implementations."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from scipy import stats
 from adamc_jax.noise import Draws
 from adamc_jax.results.diagnostics import share_unseen
 from adamc_jax.search import packing
-from adamc_jax.search.audit import mass_by_weight
+from adamc_jax.search.audit import Audit, mass_by_weight
 from adamc_jax.search.brief import Brief
 from adamc_jax.search.effort import make_effort, make_room
 from adamc_jax.search.finish import finish
@@ -86,6 +88,14 @@ def test_a_leader_that_ceases_to_apply_still_beats_plain_sampling(rng, monkeypat
     carry_out(survey.choose())
     z, _ = survey.winner.proposal.draw(sobol_uniforms(3, 1024, rng))
     assert np.mean(z[0] > 5) > 0.25
+
+
+def test_one_lagging_party_does_not_make_plain_sampling_look_good(rng):
+    z = rng.standard_normal((1, 100))
+    lagging, arrived = (Points(z, np.full(100, nats), z[:0]) for nats in (3.0, 12.0))
+    audit = Audit(SimpleNamespace(target=target(1), log_mass=0.0, divergence=1.0), samples=10**5)
+    assert audit.nominal_beats(ONE_EYED, [lagging])
+    assert not audit.nominal_beats(ONE_EYED, [arrived, lagging])
 
 
 def test_every_size_grows_with_the_budget():
