@@ -106,6 +106,7 @@ def test_a_threshold_that_nothing_exceeds_is_flagged_and_spoils_no_other():
         result = am.exceedance(lambda x: x, stats.uniform(), [0.9, 2.0], key=0, budget=BUDGET)
     assert result.value[1] == 0 < result.stderr[1]
     assert abs(result.value[0] - 0.1) < 5 * result.stderr[0] < 0.01
+    assert not any("may not exist" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow

@@ -158,7 +158,7 @@ class Survey:
         sample = self.learner.ground.sample if self.learner.rounds else None
         figures = self._figures(self.audit.table(self.witnesses[1:] or self.witnesses, proposal))
         figures |= findings(brief.space, sample, brief.is_one_event)
-        figures["beyond"] = max(figures["beyond"], self._cut_off)
+        figures["beyond"] = max(self._out_of_reach(figures["beyond"]), self._cut_off)
         landmarks = None
         if brief.is_one_event:
             z, about = leading_design_points(self.atlas.design, sample)
@@ -179,6 +179,10 @@ class Survey:
 
     def _figures(self, mass_by_weight: Floats) -> dict[str, Any]:
         return {"mass_by_weight": mass_by_weight.max(0)}
+
+    def _out_of_reach(self, share: float) -> float:
+        """What the answer may lose, if this share of the target is beyond the inputs' reach."""
+        return share
 
     def _make_target(self) -> Target:
         brief = self.brief

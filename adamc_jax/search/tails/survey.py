@@ -17,6 +17,7 @@ from ..explore.party import Party, explore
 from ..learner import FAR
 from ..nets import sobol_normals
 from ..proposal import Proposal
+from ..reach import share_outside
 from ..survey import Survey
 from ..target import Asking, Points, Target, join
 from ..weighted import Floats, log_normal, normalised, resample
@@ -73,6 +74,18 @@ class TailSurvey(Survey):
         part = np.minimum(self.target.part_for(found.knots), len(mass_by_weight) - 1)
         by_output = np.tile(mass_by_weight[part], (1 + self.target.grows, 1))
         return super()._figures(mass_by_weight) | found._asdict() | {"mass_by_output": by_output}
+
+    def _out_of_reach(self, share: float) -> float:
+        """A threshold that nothing passes draws the target to the inputs' end, at no loss."""
+        if not share or self.curve.task != "exceedance":
+            return share
+        sample, pivot = self.learner.ground.sample, self.target.pivot
+        sample = sample.take(sample.weight > 0)
+        score, logs = sample.points.score, sample.log_measure + log_normal(sample.points.z)
+        counted = (score > at if at >= pivot else score <= at for at in self.curve.at)
+        weights = (normalised(np.where(part, logs, -np.inf)) for part in counted if part.any())
+        space = self.brief.space
+        return max((share_outside(space, sample._replace(weight=w)) for w in weights), default=0.0)
 
     def _knots(self) -> Knots:
         target, at, dtype = self.target, self.curve.at, self.brief.dtype
