@@ -39,6 +39,7 @@ MECHANISMS = {
         },
         ["unbounded-3", "shell-7", "RP8"],
     ),
+    "Following a rising mass": ({"learner.DISCOVERY": inf}, ["resonances-6", "rosenbrock-10"]),
     "Even shares in the guide": (
         {"proposal.EVENING": 1},
         ["funnel-10"],
@@ -134,7 +135,7 @@ MECHANISMS = {
     ),
     "Narrowing a tail's bands": (
         {"tails.survey.LEAST_DOUBT": 1.0},
-        ["exponentials-10 quantile", "exponentials-10 shortfall"],
+        ["largest-of-20 quantile", "lognormal-50 shortfall"],
     ),
 }
 FIRST_KEY = 100
@@ -148,8 +149,7 @@ def every_case():
         for case in events.CASES
         if case.name in SIMULATORS
     ]
-    single_levels = [case for case in tails.cases() if np.ndim(case.at) == 0]
-    return [*(case for suite in suites for case in suite.CASES), *simulated, *single_levels]
+    return [*(case for suite in suites for case in suite.CASES), *simulated, *tails.cases()]
 
 
 @contextlib.contextmanager
@@ -169,9 +169,11 @@ def measure(case, keys):
     """The typical error, the CPU seconds, and the runs that were flagged or six errors out."""
     start = time.process_time()
     results = [case.solve(FIRST_KEY + key, budget=min(case.budget, 2**17)) for key in range(keys)]
-    errors = np.array([(abs(case.error(r)), r.log_stderr) for r in results])
-    bad = sum(not r.reliable or e > 6 * se for r, (e, se) in zip(results, errors, strict=True))
-    typical = geometric_mean(np.fmin(np.hypot(*errors.T), 1) + 1e-9)
+    errors, bars = np.reshape(
+        [[abs(case.error(r)) for r in results], [r.log_stderr for r in results]], (2, keys, -1)
+    )
+    bad = np.sum((errors > 6 * bars).any(1) | [not r.reliable for r in results])
+    typical = geometric_mean(np.fmin(np.hypot(errors, bars), 1).ravel() + 1e-9)
     return typical, time.process_time() - start, bad
 
 

@@ -31,6 +31,9 @@ FAR = 1.0
 PROGRESS = 0.85
 """A round is idle unless it brings the divergence below this share of the best so far. Until the
 fit is `INFORMED`, a like gain in effective points counts too."""
+DISCOVERY = 2.0
+"""In standard errors. Nor is a round idle if the mass rises by so many: the draws are following a
+neck or a tail that the particles did not enter, and there the divergence rises before it falls."""
 INFORMED = 40
 """In effective points for each fitted axis. Short of it, a second idle round is allowed."""
 STRAYS, ASTRAY = 4, 5.0
@@ -135,12 +138,13 @@ class Learner:
         limit, best, most, idle = target.spent + allowance, math.inf, 0.0, 0
         size = min(batch, target.whole_calls(allowance))
         while True:
-            before = target.spent
+            before, log_mass = target.spent, self.ground.sample.log_mass
             yield from self._round(size)
             ess, closer = self.ground.sample.ess, self.divergence < PROGRESS * best
             best = min(best, self.divergence)
             informed = ess > INFORMED * self.room.lead and best < 3 * FAR
-            idle = 0 if closer or (not informed and PROGRESS * ess > most) else idle + 1
+            found = (self.log_mass - log_mass) * math.sqrt(ess) > DISCOVERY
+            idle = 0 if closer or found or (not informed and PROGRESS * ess > most) else idle + 1
             most = max(most, ess)
             affordable = (limit - target.spent) * size // (target.spent - before)
             close = best < CLOSE and not self._pool.has_doubts

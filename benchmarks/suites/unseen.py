@@ -1,7 +1,8 @@
-"""Posteriors that were written after the search's design had settled, and played no part in it."""
+"""Posteriors that were written after the search's design had settled."""
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
@@ -74,6 +75,45 @@ def product(name, idle):
     )
 
 
+def unknown_variances(name, groups):
+    """Three data for each group's own mean and variance, which makes many small funnels."""
+    y, variance = np.random.RandomState(groups).randn(groups, 3), stats.invgamma(1.5)
+
+    def of_group(data):
+        def given_log_variance(u):
+            marginal = stats.multivariate_normal.logpdf(data, cov=9 + math.exp(u) * np.eye(3))
+            return marginal + variance.logpdf(math.exp(u)) + u
+
+        return log_integral(given_log_variance, -7, 14)
+
+    log_likelihood = lambda x: normal(y.T, x[:groups], jnp.sqrt(x[groups:])).sum()
+    priors = [stats.norm(0, 3)] * groups + [variance] * groups
+    return shuffled(name, "evidence", log_likelihood, priors, sum(map(of_group, y)))
+
+
+def heavy_tails(name, dim):
+    """Student's t along each axis of a turned frame."""
+    turn, error = stats.ortho_group.rvs(dim, random_state=dim), stats.t(3, 0.5, 0.1)
+    log_likelihood = lambda x: jax.scipy.stats.t.logpdf(turn @ x, 3, 0.5, 0.1).sum()
+    one = lambda a: stats.norm.logpdf(a) + error.logpdf(a)
+    return shuffled(
+        name, "evidence", log_likelihood, [stats.norm()] * dim, dim * log_integral(one, -9, 9)
+    )
+
+
+def change_point(name, count):
+    """A level that changes at an unknown time, in which the likelihood is a staircase."""
+    times = np.arange(count)
+    y = 0.8 * (times > count / 3) + np.random.RandomState(count).randn(count)
+    levels = (np.stack([times <= last, times > last], 1) * 2.0 for last in times)
+    each = [stats.multivariate_normal.logpdf(y, cov=np.eye(count) + a @ a.T) for a in levels]
+    log_likelihood = lambda x: normal(y, jnp.where(times < x[0], x[1], x[2])).sum()
+    priors = [stats.uniform(0, count), stats.norm(0, 2), stats.norm(0, 2)]
+    return shuffled(
+        name, "evidence", log_likelihood, priors, special.logsumexp(each) - math.log(count)
+    )
+
+
 CASES = [
     poisson_rates("rates-80", 80),
     random_walk("walk-41", 40),
@@ -83,4 +123,7 @@ CASES = [
     regression("regression-51", 70, 50, 0.9, 10),
     random_effects("centred-17", 15, 0.5, True),
     peaks("five-modes-12", 12, [0.5, 0.2, 0.2, 0.08, 0.02], [0.15] * 5, 0.8),
+    unknown_variances("variances-24", 12),
+    heavy_tails("heavy-tails-12", 12),
+    change_point("change-point-3", 100),
 ]
