@@ -41,7 +41,8 @@ def race(
     target: Target, entries: Sequence[Entry], brief: Brief, laps: int, rng: np.random.Generator
 ) -> Asking[tuple[Entry, Floats]]:
     """The winner after at most `laps`, and its control variates' coefficients."""
-    entries = starters(entries)
+    # One lap compares nothing, and would hand the race to whichever kind ran it.
+    entries = starters(entries) if laps > 1 else [min(entries, key=lambda entry: entry.variance)]
     runs: list[list[Lap]] = [[] for _ in entries]
 
     def standing(index: int, optimism: float) -> float:
