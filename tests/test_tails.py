@@ -110,6 +110,14 @@ def test_a_threshold_that_nothing_exceeds_is_flagged_and_spoils_no_other():
 
 
 @pytest.mark.slow
+def test_a_threshold_at_the_inputs_end_widens_only_its_own_error_bar():
+    odds = lambda x: 1 / (1 - x)
+    result = am.exceedance(odds, stats.uniform(), [10, 3e15], key=0, budget=BUDGET)
+    assert abs(result.value[0] - 0.1) < 5 * result.stderr[0] < 0.01
+    assert not result.reliable and result.stderr[1] > 0.1 * result.value[1]
+
+
+@pytest.mark.slow
 def test_a_black_box_is_called_within_its_budget():
     calls = []
     simulator = lambda x: calls.append(len(x)) or x @ np.array([0.6, 0.8])

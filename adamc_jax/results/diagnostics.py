@@ -42,9 +42,11 @@ def missed_mass(position: Position) -> Any:
 @with_usual_settings
 def unseen_by(position: Position) -> Unseen:
     """`mass_by_output` is the table for the error bars alone, where it differs from the one that
-    `faults` judges: a curve has a row for each output, and a reused proposal inherits one."""
+    `faults` judges: a curve has a row for each output, and a reused proposal inherits one.
+    Likewise `beyond_by_output`, for thresholds."""
     notes = position.notes
-    systematic = notes.get("beyond", 0.0) + notes.get("table_error", 0.0)
+    beyond = notes.get("beyond_by_output", notes.get("beyond", 0.0))
+    systematic = beyond + notes.get("table_error", 0.0)
     if (table := notes.get("mass_by_output", notes.get("mass_by_weight"))) is None:
         return Unseen(systematic=systematic)
     table = table.reshape(-1, WEIGHT_OCTAVES)
@@ -68,6 +70,7 @@ def faults(summary: Summary, position: Position) -> dict[str, Any]:
     beyond, table = (
         notes.get(name, 0 * share[..., 0])[..., None] for name in ("beyond", "table_error")
     )
+    beyond = notes.get("beyond_by_output", beyond)
     size = abs(summary.value) if summary.magnitude is None else summary.magnitude
     relative_error = summary.stderr / (abs(summary.value) + (summary.value == 0))
     missed = (0 * share[..., 0] if missed is None else missed)[..., None]

@@ -20,6 +20,7 @@ from .learner import FAR, Learner
 from .proposal import Proposal
 from .race import race
 from .reach import share_cut_off
+from .sample import Sample
 from .target import Asking, Points, Target
 from .warped import Warped
 from .weighted import Floats
@@ -39,7 +40,7 @@ class Survey:
         self.brief, self.effort, self.rng = brief, brief.effort, rng
         self.target, self.atlas = self._make_target(), Atlas(brief.room.dim)
         every = [kind() for kind in KINDS if kind.has_room(brief.room)]
-        self.kinds = [kind for kind in every if brief.wanted in (None, kind.name)]
+        self.kinds: list[Kind] = [kind for kind in every if brief.wanted in (None, kind.name)]
         teachers = [kind for kind in self.kinds if kind.learns] or [k for k in every if k.learns]
         self.learner = Learner(self.target, brief.effort, brief.room, teachers, self.atlas, rng)
         self.audit = Audit(self.learner, brief.replicates * brief.length)
@@ -98,8 +99,8 @@ class Survey:
             self.witnesses.append(party.settled)
             self.unchecked = strength < CROWD * regions
             lost = self.atlas.neglected(known, learner.log_mass, ALARMING, descended)
-            beaten = self.audit.nominal_beats(known, self.witnesses)
-            self._outdone = beaten and not self.brief.wanted
+            if not self.brief.wanted:
+                self._outdone = self.audit.nominal_beats(known, self.witnesses)
             if self._outdone or (target.edged and learner.divergence > 3 * FAR):
                 break
             news = missed or peaks or np.exp(lost.log_mass).sum() > self.audit.noise / 2
@@ -156,9 +157,8 @@ class Survey:
     def outcome(self) -> Outcome:
         brief, proposal = self.brief, self.winner.proposal
         sample = self.learner.ground.sample if self.learner.rounds else None
-        figures = self._figures(self.audit.table(self.witnesses[1:] or self.witnesses, proposal))
-        figures |= findings(brief.space, sample, brief.is_one_event)
-        figures["beyond"] = max(self._out_of_reach(figures["beyond"]), self._cut_off)
+        table = self.audit.table(self.witnesses[1:] or self.witnesses, proposal)
+        figures = self._figures(sample, table)
         landmarks = None
         if brief.is_one_event:
             z, about = leading_design_points(self.atlas.design, sample)
@@ -177,12 +177,10 @@ class Survey:
         theta = packing.pack(proposal, brief.room, brief.dtype)
         return Outcome(theta, self.coefficients.astype(brief.dtype), notes, landmarks)
 
-    def _figures(self, mass_by_weight: Floats) -> dict[str, Any]:
-        return {"mass_by_weight": mass_by_weight.max(0)}
-
-    def _out_of_reach(self, share: float) -> float:
-        """What the answer may lose, if this share of the target is beyond the inputs' reach."""
-        return share
+    def _figures(self, sample: Sample | None, mass_by_weight: Floats) -> dict[str, Any]:
+        found = findings(self.brief.space, sample, self.brief.is_one_event)
+        beyond = max(found["beyond"], self._cut_off)
+        return found | {"beyond": beyond, "mass_by_weight": mass_by_weight.max(0)}
 
     def _make_target(self) -> Target:
         brief = self.brief
@@ -210,23 +208,21 @@ class Survey:
         learner.add_modes(self.atlas.uncovered(learner.leader, learner.log_mass, first=charted))
 
     def _entries(self) -> list[Entry]:
-        ground, room = self.learner.ground, self.brief.room
+        learner, ground = self.learner, self.learner.ground
         if self._outdone:
             return [finish(self.kinds[0], self.kinds[0].fit(ground), ground)]
-        starters = [k for k in self.kinds if not k.learns or self.learner.roster.contends(k)]
-        starters = [kind for kind in starters if kind.applies(ground)]
-        if not any(kind.learns for kind in starters):
-            # The last draws can make a lone leader cease to apply. It still knows the most.
-            starters += [kind for kind in self.learner.fits if kind in self.kinds][:1]
-        fits: dict[Kind, Proposal] = {}
-        for kind in starters or self.kinds[:1]:
-            fits[kind] = kind.fit(ground)
-            if kind.several and self.learner.rounds:
-                fits[kind] = self.atlas.covering(
-                    fits[kind], ground.sample.log_mass, room.components
-                )
-        useful = [kind for kind in fits if not kind.is_pointless(ground, fits[kind])]
-        # Where each warped kind would repeat another, one of them must still run.
+        starters = [kind for kind in self.kinds if not kind.learns or learner.roster.contends(kind)]
+        fits = {kind: self._last_fit(kind) for kind in starters if kind.applies(ground)}
+        useful = {kind: fit for kind, fit in fits.items() if not kind.is_pointless(ground, fit)}
         if not any(kind.learns for kind in useful):
-            useful += [kind for kind in fits if kind.learns][:1] or fits
-        return [finish(kind, fits[kind], ground) for kind in dict.fromkeys(useful)]
+            # A kind that repeats an absent one, or has ceased to apply, still knows the most.
+            learned = (k for k in (*fits, *learner.fits) if k.learns and k in self.kinds)
+            kind = next(learned, self.kinds[0])
+            useful[kind] = fits.get(kind) or self._last_fit(kind)
+        return [finish(kind, fit, ground) for kind, fit in useful.items()]
+
+    def _last_fit(self, kind: Kind) -> Proposal:
+        learner, fit = self.learner, kind.fit(self.learner.ground)
+        if kind.several and learner.rounds:
+            return self.atlas.covering(fit, learner.log_mass, self.brief.room.components)
+        return fit

@@ -15,8 +15,9 @@ from adamc_jax.search.brief import Brief
 from adamc_jax.search.effort import make_effort, make_room
 from adamc_jax.search.finish import finish
 from adamc_jax.search.kinds import KINDS
+from adamc_jax.search.learner import Learner
 from adamc_jax.search.nets import sobol_uniforms
-from adamc_jax.search.race import log_gain
+from adamc_jax.search.race import log_gain, race, starters
 from adamc_jax.search.roster import Roster
 from adamc_jax.search.sample import bridge
 from adamc_jax.search.survey import Survey
@@ -76,18 +77,49 @@ def test_a_heavy_tail_keeps_the_leader_out_of_the_race():
     assert roster.contends("rival") and not roster.contends("leader")
 
 
-def test_a_leader_that_ceases_to_apply_still_beats_plain_sampling(rng, monkeypatch):
+def survey_of_a_tail(edge, rng):
+    """One that has learned the event, and a function that carries out its further steps."""
     effort = make_effort(10**5, 2, "event", True, 20_000, 50_000, False)
     room = make_room(10**5, 2, "event", None)
     brief = Brief(None, "event", 1, 0, True, False, effort, room, None, None, True, 8, 8192, float)
     survey = Survey(brief, rng)
-    carry_out = lambda step: served(step, lambda z: 5 - z[0], survey.target)
+    carry_out = lambda step: served(step, lambda z: edge - z[0], survey.target)
     carry_out(survey.learn_from(carry_out(survey.explore())))
+    return survey, carry_out
+
+
+def test_a_leader_that_ceases_to_apply_still_beats_plain_sampling(rng, monkeypatch):
+    survey, carry_out = survey_of_a_tail(5, rng)
     for kind in survey.learner.roster.kinds:
         monkeypatch.setattr(type(kind), "applies", lambda self, ground: False)
     carry_out(survey.choose())
     z, _ = survey.winner.proposal.draw(sobol_uniforms(3, 1024, rng))
     assert np.mean(z[0] > 5) > 0.25
+
+
+def test_a_race_of_one_lap_does_not_go_to_the_first_runner(rng):
+    survey, carry_out = survey_of_a_tail(1.5, rng)
+    entries = survey._entries()
+    assert not starters(entries)[0].kind.learns
+    winner, _ = carry_out(race(survey.target, entries, survey.brief, 1, rng))
+    assert winner.kind.learns
+
+
+@pytest.mark.parametrize(("rises", "rounds"), [([], 2), ([0, 0.5, 0.5, 0.2], 5), ([0, 0.01], 2)])
+def test_rounds_go_on_while_they_find_mass(rng, rises, rounds):
+    effort, room = make_effort(10**5, 2, "log", True, 0, 10**6, False), SimpleNamespace(lead=2)
+    learner, rises = Learner(target(2), effort, room, [], None, rng), iter(rises)
+    sample = SimpleNamespace(ess=1000.0, log_mass=0.0)
+    learner.ground, learner.roster.divergence = SimpleNamespace(sample=sample), 1.5
+
+    def round_without_a_closer_fit(size):
+        learner.rounds, learner.target.spent = learner.rounds + 1, learner.target.spent + size
+        sample.log_mass += next(rises, 0)
+        return iter(())
+
+    learner._round = round_without_a_closer_fit
+    list(learner.refine(10**5))
+    assert learner.rounds == rounds
 
 
 def test_one_lagging_party_does_not_make_plain_sampling_look_good(rng):

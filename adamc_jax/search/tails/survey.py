@@ -18,6 +18,7 @@ from ..learner import FAR
 from ..nets import sobol_normals
 from ..proposal import Proposal
 from ..reach import share_outside
+from ..sample import Sample
 from ..survey import Survey
 from ..target import Asking, Points, Target, join
 from ..weighted import Floats, log_normal, normalised, resample
@@ -69,23 +70,25 @@ class TailSurvey(Survey):
             sample = self.learner.ground.sample
             self._cut_off = max(self._cut_off, sample.weight @ (sample.points.score >= LARGEST))
 
-    def _figures(self, mass_by_weight: Floats) -> dict[str, Any]:
-        found = self._knots()
+    def _figures(self, sample: Sample | None, mass_by_weight: Floats) -> dict[str, Any]:
+        figures, found = super()._figures(sample, mass_by_weight), self._knots()
         part = np.minimum(self.target.part_for(found.knots), len(mass_by_weight) - 1)
-        by_output = np.tile(mass_by_weight[part], (1 + self.target.grows, 1))
-        return super()._figures(mass_by_weight) | found._asdict() | {"mass_by_output": by_output}
+        figures["mass_by_output"] = np.tile(mass_by_weight[part], (1 + self.target.grows, 1))
+        if self.curve.task == "exceedance":
+            lost = np.zeros(len(self.curve.at))
+            if sample is not None and figures["beyond"]:
+                lost += [self._out_of_reach(sample, at) for at in self.curve.at]
+            figures |= {"beyond": lost.max(), "beyond_by_output": lost}
+        return figures | found._asdict()
 
-    def _out_of_reach(self, share: float) -> float:
-        """A threshold that nothing passes draws the target to the inputs' end, at no loss."""
-        if not share or self.curve.task != "exceedance":
-            return share
-        sample, pivot = self.learner.ground.sample, self.target.pivot
-        sample = sample.take(sample.weight > 0)
-        score, logs = sample.points.score, sample.log_measure + log_normal(sample.points.z)
-        counted = (score > at if at >= pivot else score <= at for at in self.curve.at)
-        weights = (normalised(np.where(part, logs, -np.inf)) for part in counted if part.any())
-        space = self.brief.space
-        return max((share_outside(space, sample._replace(weight=w)) for w in weights), default=0.0)
+    def _out_of_reach(self, sample: Sample, threshold: float) -> float:
+        """Of one threshold's own count. Another may have drawn the target to the inputs' end."""
+        points = sample.points
+        side = (points.score > threshold) == (threshold >= self.target.pivot)
+        if not (counted := side & (sample.weight > 0)).any():
+            return 0.0
+        weight = normalised(np.where(counted, sample.log_measure + log_normal(points.z), -np.inf))
+        return share_outside(self.brief.space, sample._replace(weight=weight))
 
     def _knots(self) -> Knots:
         target, at, dtype = self.target, self.curve.at, self.brief.dtype
