@@ -43,7 +43,7 @@ def missed_mass(position: Position) -> Any:
 def unseen_by(position: Position) -> Unseen:
     """`mass_by_output` is the table for the error bars alone, where it differs from the one that
     `faults` judges: a curve has a row for each output, and a reused proposal inherits one.
-    Likewise `beyond_by_output`, for thresholds."""
+    `beyond_by_output` keeps one threshold at the inputs' end from widening the others' bars."""
     notes = position.notes
     beyond = notes.get("beyond_by_output", notes.get("beyond", 0.0))
     systematic = beyond + notes.get("table_error", 0.0)
@@ -67,13 +67,12 @@ def faults(summary: Summary, position: Position) -> dict[str, Any]:
     notes, missed = position.notes, missed_mass(position)
     seen, share = summary.ess > 0, summary.top_share
     few = (summary.ess < FEWEST_EFFECTIVE) | (share > LARGEST_SHARE)
-    beyond, table = (
-        notes.get(name, 0 * share[..., 0])[..., None] for name in ("beyond", "table_error")
-    )
-    beyond = notes.get("beyond_by_output", beyond)
+    none = 0 * share[..., 0]
+    beyond = notes.get("beyond_by_output", notes.get("beyond", none)[..., None])
+    table = notes.get("table_error", none)[..., None]
     size = abs(summary.value) if summary.magnitude is None else summary.magnitude
     relative_error = summary.stderr / (abs(summary.value) + (summary.value == 0))
-    missed = (0 * share[..., 0] if missed is None else missed)[..., None]
+    missed = (none if missed is None else missed)[..., None]
     return {
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
         "nothing_seen": (summary.ess == 0).all(-1) & ("empty" not in notes) & (not summary.reading),
