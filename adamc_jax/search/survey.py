@@ -20,6 +20,7 @@ from .learner import FAR, Learner
 from .proposal import Proposal
 from .race import race
 from .reach import share_cut_off
+from .roster import CLOSE
 from .sample import Sample
 from .target import Asking, Points, Target
 from .warped import Warped
@@ -211,14 +212,17 @@ class Survey:
         learner, ground = self.learner, self.learner.ground
         if self._outdone:
             return [finish(self.kinds[0], self.kinds[0].fit(ground), ground)]
-        starters = [kind for kind in self.kinds if not kind.learns or learner.roster.contends(kind)]
+        contends = learner.roster.contends
+        starters = [kind for kind in self.kinds if not kind.learns or contends(kind)]
         fits = {kind: self._last_fit(kind) for kind in starters if kind.applies(ground)}
         useful = {kind: fit for kind, fit in fits.items() if not kind.is_pointless(ground, fit)}
-        if not any(kind.learns for kind in useful):
-            # A kind that repeats an absent one, or has ceased to apply, still knows the most.
-            learned = (k for k in (*fits, *learner.fits) if k.learns and k in self.kinds)
-            kind = next(learned, self.kinds[0])
-            useful[kind] = fits.get(kind) or self._last_fit(kind)
+        ranked = [kind for kind in learner.fits if kind in self.kinds] or self.kinds
+        if (leader := next(filter(contends, ranked), ranked[0])) not in useful:
+            # It has ceased to apply, or repeats a kind which may be absent or worse fitted.
+            fit = fits.get(leader) or self._last_fit(leader)
+            misfit = ground.misfit(fit)
+            if all(ground.misfit(useful[kind]) > misfit + CLOSE for kind in useful if kind.learns):
+                useful[leader] = fit
         return [finish(kind, fit, ground) for kind, fit in useful.items()]
 
     def _last_fit(self, kind: Kind) -> Proposal:

@@ -1,5 +1,6 @@
 """Pooling draws with particles, the race's measure, and the proposal's two implementations."""
 
+import dataclasses
 from types import SimpleNamespace
 
 import jax
@@ -95,6 +96,20 @@ def test_a_leader_that_ceases_to_apply_still_beats_plain_sampling(rng, monkeypat
     carry_out(survey.choose())
     z, _ = survey.winner.proposal.draw(sobol_uniforms(3, 1024, rng))
     assert np.mean(z[0] > 5) > 0.25
+
+
+@pytest.mark.parametrize(("offset", "enters"), [(0, False), (3, True)])
+def test_a_leader_that_repeats_another_kind_races_only_if_better(rng, monkeypatch, offset, enters):
+    survey, _ = survey_of_a_tail(5, rng)
+    leader = next(iter(survey.learner.fits))
+    fit = leader.fit(survey.learner.ground)
+    moved = tuple(dataclasses.replace(c, mean=c.mean + offset) for c in fit.components)
+    rival = dataclasses.replace(fit, components=moved)
+    monkeypatch.setattr(survey, "_last_fit", lambda kind: fit if kind is leader else rival)
+    monkeypatch.setattr(survey.learner.roster, "contends", lambda kind: True)
+    for kind in survey.kinds:
+        monkeypatch.setattr(kind, "is_pointless", lambda *_, kind=kind: kind is leader)
+    assert (leader in [entry.kind for entry in survey._entries()]) == enters
 
 
 def test_a_race_of_one_lap_does_not_go_to_the_first_runner(rng):

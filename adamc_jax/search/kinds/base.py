@@ -81,6 +81,10 @@ class Ground:
     def cloud(self, sample: Sample, axes: Axes) -> Cloud:
         return Cloud(axes.leading(sample.points.z, self.room.lead), sample.weight, sample.noise)
 
+    def misfit(self, proposal: Proposal) -> float:
+        """In nats."""
+        return self.sample.relative_entropy(proposal.log_density(self.sample.points.z))
+
     def gradient(self, sample: Sample, axes: Axes) -> Floats | None:
         """Of the log target, where it can guide a fit."""
         if not (self.target.is_smooth and self.room.is_full):
