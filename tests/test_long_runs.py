@@ -189,6 +189,8 @@ def test_sigterm_writes_a_checkpoint_before_the_command_exits(tmp_path):
     while not path.exists() and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.05)
     first = am.load(path).evaluations
+    # The signal may land in a chunk of no steps, so only a new file shows the second write.
+    path.unlink()
     process.terminate()
     finish(process, -signal.SIGTERM)
-    assert am.load(path).evaluations > first
+    assert am.load(path).evaluations >= first > 0
