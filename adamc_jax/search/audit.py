@@ -82,7 +82,7 @@ class Audit:
         height = max(np.median(target.log_density(p) - log_normal(p.z)) for p in parties)
         # In nats, as a divergence. Such a fit can also be far out about the mass.
         cost = min(height - self.learner.log_mass, -np.log(target.plain_hits))
-        usable = FAR < cost < math.log(self.samples / UNSEEN)
+        usable = cost > FAR and max(cost, target.deepest) < math.log(self.samples / UNSEEN)
         behind = np.median(log_normal(newest) - proposal.log_density(newest)) > 0
         return bool(usable and (behind or self.learner.divergence > cost))
 

@@ -118,6 +118,11 @@ class Target:
     def left(self) -> int:
         return self.most - self.spent
 
+    @property
+    def deepest(self) -> float:
+        """In nats, the rarity of the rarest part that needs an answer of its own, if any does."""
+        return 0.0
+
     def whole_calls(self, count: float) -> int:
         """`count` points, rounded down to fill whole calls, and at least one."""
         return max(int(count) // self.width, 1) * self.width

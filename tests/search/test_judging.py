@@ -22,6 +22,9 @@ from adamc_jax.search.race import log_gain, race, starters
 from adamc_jax.search.roster import Roster
 from adamc_jax.search.sample import bridge
 from adamc_jax.search.survey import Survey
+from adamc_jax.search.tails.aim import Bands
+from adamc_jax.search.tails.tail import Tail
+from adamc_jax.search.tails.target import TailTarget
 from adamc_jax.search.target import Points
 from adamc_jax.search.warped import Axes, Component, Warped
 
@@ -143,6 +146,17 @@ def test_one_lagging_party_does_not_make_plain_sampling_look_good(rng):
     audit = Audit(SimpleNamespace(target=target(1), log_mass=0.0, divergence=1.0), samples=10**5)
     assert audit.nominal_beats(ONE_EYED, [lagging])
     assert not audit.nominal_beats(ONE_EYED, [arrived, lagging])
+
+
+@pytest.mark.parametrize(("deepest", "beats"), [(5.0, True), (20.0, False)])
+def test_plain_sampling_must_reach_a_curves_rarest_band_to_win(rng, deepest, beats):
+    curve = TailTarget(1, False, gradients=False, width=32, most=0)
+    tail = Tail(np.array([0.0, 1.0]), np.array([-3.0, -deepest]))
+    curve.bands = {1: Bands(tail, tail.scores, tail.depths)}
+    z = rng.standard_normal((1, 100))
+    mostly_shallow = Points(z, 1.0 * (np.arange(100) < 40), z[:0])
+    audit = Audit(SimpleNamespace(target=curve, log_mass=-deepest, divergence=1.0), samples=10**5)
+    assert audit.nominal_beats(ONE_EYED, [mostly_shallow]) == beats
 
 
 def test_every_size_grows_with_the_budget():

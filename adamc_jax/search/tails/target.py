@@ -42,10 +42,14 @@ class TailTarget(Target):
         """The side with the rarest band."""
         return max(self.bands, key=lambda sign: self.bands[sign].deepest)
 
+    @property
+    def deepest(self) -> float:
+        return self.bands[self.leading].deepest
+
     def log_factor(self, score: Floats, level: float | None = None) -> Floats:
         """Zero at the rarest band's edge, as for an event. The design points lie there."""
         logs = np.max([bands.log_factor(sign * score) for sign, bands in self.bands.items()], 0)
-        return np.where(score > -np.inf, logs - self.bands[self.leading].deepest, -np.inf)
+        return np.where(score > -np.inf, logs - self.deepest, -np.inf)
 
     def weights(self, answer: Answer, log_ratio: Floats) -> Weights:
         logs = self.log_factor(np.nan_to_num(answer.returned, nan=-np.inf))
