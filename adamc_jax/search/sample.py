@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from ..results.diagnostics import WEIGHT_OCTAVES
 from .target import Points, Target, join
-from .weighted import TINY, Floats, log_sum, normalised, resample
+from .weighted import TINY, Floats, log_normal, log_sum, normalised, resample
 
 LOST = 50.0
 """In nats. A point that a proposal underrates by this much is missed, and no more can be said."""
@@ -40,6 +40,11 @@ class Sample(NamedTuple):
     @property
     def ess(self) -> float:
         return 1 / self.noise.sum()
+
+    @property
+    def log_chance(self) -> Floats:
+        """Of each point's volume, under the nominal density."""
+        return self.log_measure + log_normal(self.points.z)
 
     def take(self, index: Floats) -> "Sample":
         weight, log_density, log_measure, noise = (field[index] for field in self[1:-1])

@@ -220,8 +220,8 @@ class Survey:
         if (leader := next(filter(contends, ranked), ranked[0])) not in useful:
             # It has ceased to apply, or repeats a kind which may be absent or worse fitted.
             fit = fits.get(leader) or self._last_fit(leader)
-            misfit = ground.misfit(fit)
-            if all(ground.misfit(useful[kind]) > misfit + CLOSE for kind in useful if kind.learns):
+            rivals = [ground.misfit(useful[kind]) for kind in useful if kind.learns]
+            if not rivals or np.min(rivals) > ground.misfit(fit) + CLOSE:
                 useful[leader] = fit
         return [finish(kind, fit, ground) for kind, fit in useful.items()]
 

@@ -21,7 +21,7 @@ from ..reach import share_outside
 from ..sample import Sample
 from ..survey import Survey
 from ..target import Asking, Points, Target, join
-from ..weighted import Floats, log_normal, normalised, resample
+from ..weighted import Floats, normalised, resample
 from . import knots
 from .aim import Levels, Thresholds, pivot_level
 from .side import Side
@@ -83,11 +83,10 @@ class TailSurvey(Survey):
 
     def _out_of_reach(self, sample: Sample, threshold: float) -> float:
         """Of one threshold's own count. Another may have drawn the target to the inputs' end."""
-        points = sample.points
-        side = (points.score > threshold) == (threshold >= self.target.pivot)
+        side = (sample.points.score > threshold) == (threshold >= self.target.pivot)
         if not (counted := side & (sample.weight > 0)).any():
             return 0.0
-        weight = normalised(np.where(counted, sample.log_measure + log_normal(points.z), -np.inf))
+        weight = normalised(np.where(counted, sample.log_chance, -np.inf))
         return share_outside(self.brief.space, sample._replace(weight=weight))
 
     def _knots(self) -> Knots:
@@ -156,7 +155,7 @@ class TailSurvey(Survey):
             return tails
         sample = self.learner.ground.sample
         sample = sample.take(sample.weight > 0)
-        score, log_mass = sample.points.score, sample.log_measure + log_normal(sample.points.z)
+        score, log_mass = sample.points.score, sample.log_chance
         return {
             sign: tail.corrected(self.target.bands[sign].edges[0], sign * score, log_mass)
             for sign, tail in tails.items()
