@@ -84,6 +84,24 @@ def test_intervals_cover(task):
 
 
 @pytest.mark.slow
+def test_a_shortfall_at_a_low_level_beats_plain_sampling_of_the_bulk():
+    levels = np.array([1e-6, 0.99])
+    truth = stats.norm.pdf(stats.norm.ppf(levels)) / (1 - levels)
+    for key in range(4):
+        result = am.shortfall(normal, PLANE, levels, key=key, budget=BUDGET)
+        assert_agrees(result, truth, BUDGET**-0.5)
+
+
+@pytest.mark.slow
+def test_a_stepped_margin_is_told_to_be_graded_but_a_count_is_not():
+    count, options = lambda x: jnp.floor(4 * x), {"key": 0, "budget": BUDGET}
+    margin = am.probability(lambda x: 9 - count(x), stats.uniform(), **options)
+    curve = am.exceedance(count, stats.uniform(), 9, **options)
+    assert "Grade it" in margin.warnings[-1]
+    assert curve.warnings and not any("Grade it" in warning for warning in curve.warnings)
+
+
+@pytest.mark.slow
 def test_a_count_of_defaults_gets_its_atoms():
     count, inputs, law = default_count(obligors=8, chance=0.05)
     quantile, shortfall = from_law("", count, inputs, law, [0.5, 0.99, 0.9999])

@@ -105,7 +105,8 @@ def explain(summary: Summary, position: Position, task: str) -> list[str]:
         "precision": "turn on JAX's x64 mode, or " * (_eps(position) > math.ulp(1)),
     }
     found = [MESSAGES[name] for name, fires in faults(summary, position).items() if fires.any()]
+    stepped = task == "probability" and np.any(position.notes.get("stepped"))
     return [
         f"{cause} {for_run if task == 'run' else for_task or for_run}".format(**figures)
         for cause, for_run, for_task in found
-    ] + [GRADE_THE_MARGIN] * bool(found and np.any(position.notes.get("stepped")))
+    ] + [GRADE_THE_MARGIN] * bool(found and stepped)

@@ -78,7 +78,8 @@ class Levels:
         upper, lower = log_odds[log_odds >= middle], log_odds[log_odds < middle]
         self.excesses = curve.task == "shortfall"
         if self.excesses and len(lower):
-            upper = np.append(middle, upper)
+            # The mean above a low quantile takes in the bulk, on both sides of the pivot.
+            upper, lower = np.append(middle, upper), np.append(lower, middle)
         both = {1: -log_expit(-upper), -1: -log_expit(lower[::-1])}
         self.sides = {sign: depths for sign, depths in both.items() if len(depths)}
 

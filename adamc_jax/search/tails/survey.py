@@ -72,8 +72,10 @@ class TailSurvey(Survey):
 
     def _figures(self, sample: Sample | None, mass_by_weight: Floats) -> dict[str, Any]:
         figures, found = super()._figures(sample, mass_by_weight), self._knots()
-        part = np.minimum(self.target.part_for(found.knots), len(mass_by_weight) - 1)
-        figures["mass_by_output"] = np.tile(mass_by_weight[part], (1 + self.target.grows, 1))
+        # The excess over a knot below the pivot comes from the bulk, and not from that knot's tail.
+        places = [found.knots, np.maximum(found.knots, self.target.pivot)][: 1 + self.target.grows]
+        part = np.minimum(self.target.part_for(np.concatenate(places)), len(mass_by_weight) - 1)
+        figures["mass_by_output"] = mass_by_weight[part]
         if self.curve.task == "exceedance":
             lost = np.zeros(len(self.curve.at))
             if sample is not None and figures["beyond"]:
