@@ -114,7 +114,8 @@ def test_an_infinite_shortfall_is_flagged_and_a_heavy_one_is_right():
     of_pareto = lambda b, key: am.shortfall(
         lambda x: x, stats.pareto(b), 0.99, key=key, budget=2**14
     )
-    assert not any(of_pareto(b, key).reliable for b in (0.9, 1.0) for key in range(3))
+    for result in (of_pareto(b, key) for b in (0.9, 0.99, 1.0) for key in range(4)):
+        assert any("may not exist" in warning for warning in result.warnings)
     assert_agrees(of_pareto(1.5, 0), 3 * 100 ** (2 / 3), 0.3)
 
 

@@ -73,6 +73,8 @@ def faults(summary: Summary, position: Position) -> dict[str, Any]:
     size = abs(summary.value) if summary.magnitude is None else summary.magnitude
     relative_error = summary.stderr / (abs(summary.value) + (summary.value == 0))
     missed = (none if missed is None else missed)[..., None]
+    # A large share out of reach may be the start of a divergence, which no error bar covers.
+    cut_off = (beyond > LARGEST_MISS) | (beyond > 1e-5) & (beyond * size > summary.stderr / 2)
     return {
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
         "nothing_seen": (summary.ess == 0).all(-1) & ("empty" not in notes) & (not summary.reading),
@@ -82,7 +84,7 @@ def faults(summary: Summary, position: Position) -> dict[str, Any]:
         "chains_disagree": (summary.disagreement > LARGEST_DISAGREEMENT).any(-1),
         "drifting": (abs(summary.drift) > LARGEST_DRIFT).any(-1),
         "missed_mass": ((missed > LARGEST_MISS) & (missed > 0.9 * relative_error)).any(-1),
-        "out_of_reach": ((beyond > 1e-5) & (beyond * size > summary.stderr / 2)).any(-1),
+        "out_of_reach": cut_off.any(-1),
         "rough_table": (table > LARGEST_MISS).any(-1),
         "rounding": (rounding(summary.exponent, _eps(position), True) > LARGEST_MISS).any(-1),
         **{name: notes[name] for name in MESSAGES if name in notes},

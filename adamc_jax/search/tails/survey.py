@@ -64,17 +64,17 @@ class TailSurvey(Survey):
             yield from self.learner.refine(self._party_cost // 2)
 
     def sound_the_tails(self) -> Asking[None]:
-        """f may reach the end of the floats before its inputs do."""
+        """f may reach the end of the floats before its inputs do, which hides how the target falls.
+        So mass that has come half way there, in logs, is taken to go on."""
         yield from super().sound_the_tails()
         if self.learner.rounds and self.target.grows:
             sample = self.learner.ground.sample
-            self._cut_off = max(self._cut_off, sample.weight @ (sample.points.score >= LARGEST))
+            half_way = math.sqrt(LARGEST) * math.sqrt(max(abs(self.target.pivot), 1))
+            self._cut_off = max(self._cut_off, sample.weight @ (sample.points.score >= half_way))
 
     def _figures(self, sample: Sample | None, mass_by_weight: Floats) -> dict[str, Any]:
         figures, found = super()._figures(sample, mass_by_weight), self._knots()
-        # The excess over a knot below the pivot comes from the bulk, and not from that knot's tail.
-        places = [found.knots, np.maximum(found.knots, self.target.pivot)][: 1 + self.target.grows]
-        part = np.minimum(self.target.part_for(np.concatenate(places)), len(mass_by_weight) - 1)
+        part = np.minimum(self.target.part_for(found.knots), len(mass_by_weight) - 1)
         figures["mass_by_output"] = mass_by_weight[part]
         if self.curve.task == "exceedance":
             lost = np.zeros(len(self.curve.at))

@@ -70,17 +70,25 @@ class TailTarget(Target):
         return found
 
     def parts(self, score: Floats, log_ratio: Floats, share: Floats) -> list[tuple[Floats, Floats]]:
-        """The whole, and the nominal density beyond each rung. One may lose what others keep."""
+        """The whole, and the best density for each rung's output. One may lose what others keep."""
         logs, found = self.log_factor(score), [(log_ratio, share)]
-        for sign, edge in self.rungs():
-            beyond = (sign * score >= edge) & (logs > -np.inf) & (share > 0)
-            nominal = np.append(np.log(share[beyond]) - logs[beyond], -np.inf)
-            own = log_ratio[beyond] - logs[beyond] - log_sum(nominal)
-            found.append((own, normalised(nominal)[:-1]))
+        for size in self._outputs_at_rungs(score):
+            live = (size > 0) & (logs > -np.inf) & (share > 0)
+            change = np.log(size[live]) - logs[live]
+            log_share = np.append(np.log(share[live]) + change, -np.inf)
+            own = log_ratio[live] + change - log_sum(log_share)
+            found.append((own, normalised(log_share)[:-1]))
         return found
 
+    def _outputs_at_rungs(self, score: Floats) -> list[Floats]:
+        """The sizes of what the estimate would count for knots there: chances, then excesses."""
+        rungs = self.rungs()
+        chances = [1.0 * (sign * score >= edge) for sign, edge in rungs]
+        knots = [sign * edge for sign, edge in rungs if self.grows]
+        return chances + [abs(np.maximum(score, knot) - max(knot, self.pivot)) for knot in knots]
+
     def part_for(self, knots: Floats) -> Floats:
-        """The index of the part that each knot's count is most like."""
+        """The index of the part that each of the estimate's outputs is most like."""
         index = np.zeros(len(knots), int)
         gap = np.full(len(knots), np.inf)
         for part, (sign, edge) in enumerate(self.rungs(), 1):
@@ -88,4 +96,4 @@ class TailTarget(Target):
             own = np.abs(tail.depth(sign * knots) - tail.depth(edge))
             own = np.where((knots >= self.pivot) == (sign > 0), own, np.inf)
             index, gap = np.where(own < gap, part, index), np.minimum(own, gap)
-        return index
+        return np.append(index, index + len(self.rungs()) * (index > 0)) if self.grows else index
