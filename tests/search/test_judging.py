@@ -20,13 +20,14 @@ from adamc_jax.search.learner import Learner
 from adamc_jax.search.nets import sobol_uniforms
 from adamc_jax.search.race import log_gain, race, starters
 from adamc_jax.search.roster import Roster
-from adamc_jax.search.sample import bridge
+from adamc_jax.search.sample import bridge, shares_by_part
 from adamc_jax.search.survey import Survey
 from adamc_jax.search.tails.aim import Bands
 from adamc_jax.search.tails.tail import Tail
 from adamc_jax.search.tails.target import TailTarget
 from adamc_jax.search.target import Points
 from adamc_jax.search.warped import Axes, Component, Warped
+from adamc_jax.search.weighted import normalised
 
 from .helpers import banana, exact_sample, ground_for, served, target
 
@@ -157,6 +158,20 @@ def test_plain_sampling_must_reach_a_curves_rarest_band_to_win(rng, deepest, bea
     mostly_shallow = Points(z, 1.0 * (np.arange(100) < 40), z[:0])
     audit = Audit(SimpleNamespace(target=curve, log_mass=-deepest, divergence=1.0), samples=10**5)
     assert audit.nominal_beats(ONE_EYED, [mostly_shallow]) == beats
+
+
+@np.errstate(divide="ignore")
+def test_a_shortfalls_excess_is_checked_apart_from_its_chance():
+    """f is a unit exponential, and the proposal misses whatever is `gap` beyond the knot."""
+    knot, gap, step = np.array([3.0]), 5.0, 0.01
+    f = np.arange(step / 2, 40, step)
+    tail = Tail(f, np.log(step) - f)
+    curve = TailTarget(1, True, gradients=False, width=32, most=0)
+    curve.bands = {1: Bands(tail, knot, tail.depth(knot), ((knot[0], -knot[0]),))}
+    share, log_ratio = normalised(curve.log_factor(f) - f), np.where(f > knot + gap, 50.0, 0.0)
+    table = shares_by_part(curve, Points(f[None], f, f[None][:0]), log_ratio, share)
+    missed = table[curve.part_for(knot), -1]
+    np.testing.assert_allclose(missed, np.exp(-gap) * np.array([1, 1 + gap]), rtol=1e-3)
 
 
 def test_every_size_grows_with_the_budget():
