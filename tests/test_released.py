@@ -1,4 +1,4 @@
-"""Programs and files of the first release keep working."""
+"""Programs and files of the first release keep working. `test_released_2` has the second's."""
 
 import shutil
 
