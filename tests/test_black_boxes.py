@@ -115,7 +115,7 @@ def test_an_exception_comes_with_its_point(workers):
     ],
 )
 def test_a_function_of_one_point_is_told_of_the_flag_at_once(one_point, inputs, monkeypatch):
-    monkeypatch.setattr(driver, "Runner", lambda *_: pytest.fail("The estimate was compiled."))
+    monkeypatch.setattr(driver, "HostRunner", lambda *_: pytest.fail("The estimate was compiled."))
     with pytest.raises((TypeError, ValueError, IndexError), match="vectorized=False"):
         am.probability(am.blackbox(one_point), inputs, key=0, budget=1000)
 

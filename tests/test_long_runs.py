@@ -10,6 +10,7 @@ import pytest
 
 import adamc_jax as am
 from adamc_jax.engine import driver, progress
+from adamc_jax.engine.host_runner import HostRunner
 from adamc_jax.engine.placement import Runner
 from adamc_jax.engine.searching import Answerer
 
@@ -31,7 +32,7 @@ def task(**options):
 
 
 def interrupt_after(monkeypatch, runner, chunks):
-    name = "advance" if runner is Runner else "serve"
+    name = "serve" if runner is Answerer else "advance"
     advance, calls = getattr(runner, name), iter(range(10**6))
 
     def advance_then_signal(self, *args):
@@ -118,7 +119,7 @@ def test_the_progress_bar_shows_only_for_long_runs_on_a_terminal(monkeypatch):
             Runner,
         ),
         (task, Answerer),
-        (task, Runner),
+        (task, HostRunner),
     ],
     ids=["run", "tolerance", "adapting", "estimating"],
 )

@@ -11,9 +11,9 @@ from scipy import stats
 import adamc_jax as am
 from adamc_jax.engine import probes
 from adamc_jax.engine.searching import Answerer
+from adamc_jax.proposals.warped import Component, Warped
 from adamc_jax.results.messages import MESSAGES
 from adamc_jax.search import survey
-from adamc_jax.search.warped import Component, Warped
 from benchmarks.suites import models, posteriors
 
 from .helpers import NORMAL, assert_agrees, assert_identical, doubtful

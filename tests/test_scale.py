@@ -132,7 +132,7 @@ def test_a_long_estimate_is_compiled_after_its_search(as_accelerator, monkeypatc
     families, load = [], Runner.load
     monkeypatch.setattr(Runner, "load", lambda s, e, c: (families.append(e.family), load(s, e, c)))
     assert_agrees(am.expectation(call, NORMAL, key=0, batch=16), CALL, 1e-5)
-    assert families[0].usage
+    assert families[0].structure.constant_loops
 
 
 def logistic(x, rows):

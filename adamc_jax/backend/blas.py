@@ -1,14 +1,15 @@
 """Keeping BLAS to one thread, since its idle threads spin on cores that have other work."""
 
+import contextlib
 import functools
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 
-def one_thread() -> Any:
-    """A context manager."""
-    return _libraries().limit(limits=1)
+def one_thread(wanted: bool = True) -> Any:
+    """A context manager. It acts on the whole process."""
+    return _libraries().limit(limits=1) if wanted else contextlib.nullcontext()
 
 
 @functools.cache

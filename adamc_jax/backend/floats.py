@@ -10,7 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import chebyshev
 from scipy.special import erfcinv, erfinv
 
@@ -26,17 +26,17 @@ def _layout(dtype: Any) -> tuple[Any, int, int]:
 def split_exponent(x: Array, start: float = 1.0) -> tuple[Array, Array]:
     """(m, e) with x = m * 2**e and start <= m < 2 * start, for a positive normal number."""
     integer, length, _ = _layout(x.dtype)
-    bits = lax.bitcast_convert_type(x, integer)
+    bits = x.view(integer)
     exponent = (bits - np.asarray(start, x.dtype).view(integer)) >> integer(length)
-    mantissa = lax.bitcast_convert_type(bits - (exponent << integer(length)), x.dtype)
+    mantissa = (bits - (exponent << integer(length))).view(x.dtype)
     return mantissa, exponent.astype(np.int32).astype(x.dtype)
 
 
 def power_of_two(exponent: Array) -> Array:
     """Exactly 2**exponent for a whole exponent <= 0, or zero where that underflows."""
     integer, length, bias = _layout(exponent.dtype)
-    biased = jnp.maximum(exponent + bias, 0).astype(integer)
-    return lax.bitcast_convert_type(biased << integer(length), exponent.dtype)
+    biased = (exponent + bias).clip(0).astype(integer)
+    return (biased << integer(length)).view(exponent.dtype)
 
 
 def _polynomial(coefficients: Sequence[Any], x: Array) -> Any:

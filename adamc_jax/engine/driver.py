@@ -1,7 +1,6 @@
 """The host loop: chunks of compiled steps, with progress, checkpoints and stopping between them."""
 
 import bisect
-import contextlib
 import dataclasses
 import signal
 import time
@@ -20,6 +19,7 @@ from ..results.result import Result
 from . import faults, hosts, memory, pacing, probes, stopping
 from .agreement import check_same_job
 from .checkpoint import Checkpoint
+from .host_runner import HostRunner
 from .job import Job, is_searching
 from .options import Control
 from .placement import Runner
@@ -82,7 +82,7 @@ class _Run:
         self.is_opaque = probes.are_needed(job.stages[0].estimator)
         self.rows: list[Trace] = []
         self.signals, self.overwriting = Signals(), False
-        self.runners: dict[int, Runner] = {}
+        self.runners: dict[int, Runner | HostRunner] = {}
         self.started = time.monotonic()
 
     def finish(self) -> Result:
@@ -128,17 +128,24 @@ class _Run:
         return quick and not (self.checkpoint or self.calls_host or hosts.count() > 1)
 
     def _compile(self, wait: bool = False) -> None:
-        """A search can run meanwhile, unless the clock must leave the compilation out."""
+        """What the next step and any later stage need. A search can run meanwhile, unless the clock
+        must leave the compilation out. A loop for its proposal has to wait for it."""
         job, position, before = self.job, self.position, time.monotonic()
-        if self.runners or (job.specialises and is_searching(position)):
-            return
         for index, stage in list(enumerate(job.stages))[position.stage :]:
-            # Another kind of device may have begun the run, with another number of buckets.
             begun = index == position.stage and not is_searching(position)
+            on_host = position.step * begun < stage.host_steps
+            has_runner = isinstance(self.runners.get(index), HostRunner if on_host else Runner)
+            if has_runner or (is_searching(position) and not on_host):
+                continue
+            # Another kind of device may have begun the run, with another number of buckets.
             one_chain = arrays.take(position.state, 0) if begun else stage.start(job.theta0)
             estimator = job.estimator(position) if begun else stage.estimator
-            tiling, key = stage.tiling(job.theta0), job.stage_key(index)
-            self.runners[index] = Runner(estimator, tiling, key, stage.chains, one_chain)
+            sizes = job.stage_key(index), stage.chains, one_chain
+            self.runners[index] = (
+                HostRunner(estimator, *sizes)
+                if on_host
+                else Runner(estimator, stage.tiling(job.theta0), *sizes)
+            )
         if wait or self.control.time_limit:
             for runner in self.runners.values():
                 runner.wait_until_compiled()
@@ -204,26 +211,33 @@ class _Run:
 
     def _run_stage(self) -> str:
         """Advance to the end of the current stage, or until there is a reason to stop."""
-        self._compile()
+        stage, end = self.job.stages[self.position.stage], self.job.steps(self.position)
+        if self.position.step < stage.host_steps < end:
+            if (stopped := self._run_until(stage.host_steps)) != "budget":
+                return stopped
+            self._fetched()
+        return self._run_until(end)
+
+    def _run_until(self, until: int) -> str:
+        self._compile(wait=True)
         stage, runner = self.job.stages[self.position.stage], self.runners[self.position.stage]
         memory.check_program(stage, runner)
         runner.load(self.job.estimator(self.position), self.position.state)
         # LAPACK is called for one small matrix at a time, on cores that all have chains to run.
-        crowded = runner.donates and stage.chains > runner.tiling.width
-        with blas.one_thread() if crowded else contextlib.nullcontext():
-            return self._run_chunks(runner)
+        with blas.one_thread(runner.donates and stage.chains > runner.tiling.width):
+            return self._run_chunks(runner, until)
 
-    def _run_chunks(self, runner: Runner) -> str:
+    def _run_chunks(self, runner: Runner | HostRunner, until: int) -> str:
         job, control, stretch = self.job, self.control, runner.tiling.stretch
         end, last = job.steps(self.position), job.is_last(self.position)
         rows = set(control.traced_steps(end) if last else ())
-        marks = sorted({end, *rows})
+        marks = sorted({until, *rows})
         testing = last and control.has_tolerance
         if testing and self._is_at_check(stretch) and self._tolerance_met():
             return "tolerance"
         length, aside = self._first_chunk(), 0.0
         pacer = pacing.Pacer(length)
-        while (step := self.position.step) < end:
+        while (step := self.position.step) < until:
             check = stopping.next_check(job, self.position, stretch) if testing else end
             # Chunks end where stretches do, so timing cannot change a single bit of the result.
             paced = (step + max(length, stretch)) // stretch * stretch if length else step
@@ -249,12 +263,14 @@ class _Run:
                 self._write_checkpoint()
         return "budget"
 
-    def _advance(self, runner: Runner, count: int) -> float:
+    def _advance(self, runner: Runner | HostRunner, count: int) -> float:
         """One chunk, and the seconds that it took."""
         before, step = time.monotonic(), self.position.step
         with self.signals.patiently(runner.donates):
             self.overwriting = runner.donates
-            if runner.advance(step, count):
+            if isinstance(runner, HostRunner):
+                runner.advance(step, count)
+            elif runner.advance(step, count):
                 faults.raise_fault(runner, step, count)
             self.position, self.overwriting = self.job.moved(self.position, None, count), False
         return time.monotonic() - before

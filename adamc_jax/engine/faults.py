@@ -11,7 +11,6 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Tree
-from ..backend.lanes import vectorize
 from ..errors import NonFiniteError
 from .placement import Runner
 from .scan import chain_keys
@@ -39,28 +38,40 @@ def raise_fault(runner: Runner, start: int, count: int) -> None:
             start, count = start + half, count - half
     span, theta = runner.span(start, 1), arrays.take(runner.fetch().theta, chain)
     key = chain_keys(span, np.array([chain], np.uint32))
-    replay = jax.jit(lambda *args: _replay(*args))
-    points, log_q, log_density, bad = jax.device_get(replay(estimator, theta, key, span.start))
-    if not np.isfinite(log_q).all():
+    x, log_q, bad = jax.device_get(
+        jax.jit(lambda *a: _replay(*a))(estimator, theta, key, span.start)
+    )
+    # A draw that is not valid comes before what the function made of it.
+    index = int(np.argmax(2 * ~np.isfinite(log_q) + bad))
+    raise_at(
+        estimator, start, chain, theta, arrays.take(x, np.s_[..., index]), log_q[index], bad[index]
+    )
+
+
+def raise_at(
+    estimator: Estimator, step: int, chain: int, theta: Tree, x: Tree, log_q: Any, bad: bool
+) -> None:
+    """For the point x, whose weight was NaN. It is `bad` if the integrand made it so."""
+    if not np.isfinite(log_q):
         raise ValueError(
-            f"At step {start + 1}, chain {chain} has theta = {theta}, at which the family gives no "
+            f"At step {step + 1}, chain {chain} has theta = {theta}, at which the family gives no "
             "valid draw. Pass a constraint that keeps theta in the family's domain, or use a "
             "smaller step size or the default method."
         )
-    if not bad.any():
+    if not bad:
         raise NonFiniteError(
-            f"At step {start + 1}, chain {chain} met NaN or infinity in a control variate or a "
+            f"At step {step + 1}, chain {chain} met NaN or infinity in a control variate or a "
             "gradient, or in a function that does not repeat its results. Make it finite."
         )
-    index = int(bad.argmax())
-    if not log_density[index] < np.inf:
-        raise non_finite_error(arrays.take(points, index), "log_density returned NaN or +infinity")
-    raise non_finite_error(arrays.take(points, index))
+    look = jax.jit(lambda space, x: (space.point(x), space.log_density(x)))
+    point, log_density = jax.device_get(look(estimator.integrand.space, x))
+    if not log_density < np.inf:
+        raise non_finite_error(point, "log_density returned NaN or +infinity")
+    raise non_finite_error(point)
 
 
 def _replay(estimator: Estimator, theta: Tree, key: Any, step: Any) -> Any:
     draws = estimator.noise.draw(estimator.family.needs, key, step[None], estimator.batch)
     x, log_q = estimator.family.propose(theta, arrays.take(draws, np.s_[0, :, :, 0]))
-    weights, seen = estimator.integrand.weigh(x, log_q, estimator.family.is_remote(theta, x))
-    points = arrays.to_front(vectorize(estimator.integrand.space.point, x))
-    return points, log_q, seen.log_density, (weights.value != weights.value).any(0)
+    weights, _ = estimator.integrand.weigh(x, log_q, estimator.family.is_remote(theta, x))
+    return x, log_q, (weights.value != weights.value).any(0)

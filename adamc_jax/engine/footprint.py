@@ -14,6 +14,12 @@ from ..tracing import Traced, functions_in, shape_of
 from .compilation import Compiled
 
 TRIAL_POINTS = 32
+LARGE_BYTES = 2**16
+"""A function that computes this much for one point costs more than a call of its program does."""
+
+
+def is_large(parts: Tree) -> bool:
+    return sum(_most_bytes(f.program.jaxpr, True) for f in functions_in(parts)) > LARGE_BYTES
 
 
 def points_at_once(parts: Tree, wanted: int, gradients: bool = False) -> int:

@@ -28,11 +28,6 @@ from .step import Estimator, init
 
 TAIL_BUCKETS = 4096
 """The maxima kept for the tail index, over all chains."""
-SPECIALISED_STEPS = 1024
-"""A shorter estimate is compiled during its search, and that program serves later calls."""
-
-
-_accumulate = jax.jit(accumulate)
 
 
 def is_searching(position: Position) -> bool:
@@ -52,6 +47,9 @@ class Stage:
     """At most. A later stage also stays within what the earlier one left of the budget."""
     buckets: int | None = None
     """Given for the stages of a task, whose steps are so large that each is a stretch."""
+    host_steps: int = 0
+    """The first so many are drawn and summed in NumPy. Where a step runs thus depends on its number
+    alone, so a run ends the same however it was stopped and extended."""
 
     @property
     def evaluations_per_step(self) -> int:
@@ -129,16 +127,9 @@ class Job:
         integrand = estimator.integrand.informed(self.notes | position.notes)
         family = estimator.family
         theta = position.state.theta
-        if self.specialises and not (is_searching(position) or arrays.is_traced(theta)):
+        if estimator.is_fixed and not (is_searching(position) or arrays.is_traced(theta)):
             family = family.specialised(arrays.take(theta, 0))
         return dataclasses.replace(estimator, integrand=integrand, family=family)
-
-    @property
-    def specialises(self) -> bool:
-        """Whether the loop is compiled for its one theta, so that an accelerator never waits."""
-        first = self.stages[0]
-        repays = self.search is None or first.steps >= SPECIALISED_STEPS
-        return first.estimator.is_fixed and repays and not platform.on_cpu()
 
     def steps(self, position: Position) -> Any:
         """Where the current stage ends."""
@@ -160,8 +151,9 @@ class Job:
         state, count = self.stages[0].start(self.theta0), 0
         if latest is not None:
             count, latest = latest.value.shape[1], jax.tree.map(arrays.as_real, latest)
-            sums = _accumulate(state.moments, latest, np.ones(count, arrays.real()))
-            state = state._replace(moments=jax.device_get(sums))
+            with np.errstate(all="ignore"):
+                sums = accumulate(state.moments, latest, np.ones(count, arrays.real()))
+            state = state._replace(moments=sums)
         state = arrays.repeat(state, 1)._replace(memory=record)
         return Position(0, 0, spent, count, state, {"searching": np.True_}, None)
 

@@ -2,6 +2,7 @@
 
 from .. import arrays
 from ..backend import platform
+from .host_runner import HostRunner
 from .job import Job, Stage
 from .placement import Runner
 
@@ -23,7 +24,7 @@ def check_sizes(job: Job, trace_rows: int) -> None:
         _check(stage, (state // len(platform.devices()) + step) * itemsize, platform.on_cpu())
 
 
-def check_program(stage: Stage, runner: Runner) -> None:
+def check_program(stage: Stage, runner: Runner | HostRunner) -> None:
     """By XLA's own account of the compiled loop."""
     _check(stage, runner.bytes_needed(), on_host=platform.on_cpu())
 

@@ -62,8 +62,7 @@ class Runner:
         )
 
     def span(self, start: int, count: int) -> Span:
-        epoch, low = divmod(start, 2**32)
-        return Span(self._key, *(np.array(x, np.uint32) for x in (epoch, low, count, self._chains)))
+        return scan.span_of(self._key, start, count, self._chains)
 
     def wait_until_compiled(self) -> None:
         self._program.wait()

@@ -10,11 +10,11 @@ from ..arrays import Tree
 from ..backend import platform
 from ..backend.lanes import vectorize
 from ..inputs.blackbox import raise_pending
-from ..noise import single_batch
 from ..tracing import functions_in
 from .compilation import Compiled
 from .footprint import points_at_once
 from .integrand import Integrand
+from .sampler import draw
 from .step import Estimator
 
 COUNT = 8
@@ -48,7 +48,7 @@ def drawn(estimator: Estimator, theta: Tree, key: Any) -> Probes:
     if not are_needed(estimator):
         affordable = MOST_NUMBERS // arrays.size(estimator.family.point_shape(theta))
         count = points_at_once(estimator.integrand, min(max(affordable, COUNT), MOST_CHEAP))
-    points = _once(_draw, (count,), estimator, theta, key)
+    points = draw(estimator.family, theta, key, count)[0]
     return {"points": jax.tree.leaves(points), **_tried(estimator.integrand, points)}
 
 
@@ -72,19 +72,11 @@ def _agree(old: Probes, new: Probes) -> bool:
 
 
 def _tried(integrand: Integrand, points: Tree) -> Probes:
-    found = _once(_values, (), integrand, points)
+    inputs = integrand, points
+    program = Compiled(_values, (), inputs, use="once")
+    found = jax.device_get(program(jax.device_put(inputs, platform.device())))
     raise_pending(integrand)
     return found
-
-
-def _once(function: Any, static: tuple[Any, ...], *inputs: Any) -> Any:
-    placed = jax.device_put(inputs, platform.device())
-    return jax.device_get(Compiled(function, static, inputs, use="once")(placed))
-
-
-def _draw(count: int, inputs: tuple[Estimator, Tree, Any]) -> Tree:
-    estimator, theta, key = inputs
-    return estimator.family.propose(theta, single_batch(estimator.family.needs, key, count))[0]
 
 
 def _values(inputs: tuple[Integrand, Tree]) -> Probes:

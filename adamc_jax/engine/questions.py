@@ -76,9 +76,8 @@ class Searcher(Protocol):
         """The search, which depends on the key and the answers alone."""
 
 
-def answer(gradients: bool, at_once: int, inputs: tuple[Estimator, Array, Array]) -> Answer:
+def answer(gradients: bool, estimator: Estimator, log_units: Array, points: Array) -> Answer:
     """At columns of points. The estimator's family and method play no part."""
-    estimator, points, log_units = inputs
     integrand, controls, space = estimator.integrand, estimator.controls, estimator.integrand.space
 
     def score(z: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -99,8 +98,4 @@ def answer(gradients: bool, at_once: int, inputs: tuple[Estimator, Array, Array]
         returned = space.signed(z, seen[0]) if integrand.kind == "value" else seen[0]
         return Answer(returned, seen[1], terms, slope)
 
-    if at_once == (width := points.shape[1]):
-        return vectorize(one, points)
-    pieces = jnp.moveaxis(points.reshape(len(points), -1, at_once), 1, 0)
-    answers = jax.lax.map(lambda piece: vectorize(one, piece), pieces)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], width), answers)
+    return vectorize(one, points)

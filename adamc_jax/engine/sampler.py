@@ -7,12 +7,20 @@ import numpy as np
 
 from .. import arrays, checks
 from ..arrays import Tree
+from ..backend import platform
 from ..backend.lanes import vectorize
+from ..backend.namespace import NUMPY
 from ..backend.settings import with_usual_settings
+from ..families.base import Family
+from ..inputs.base import Space
 from ..inputs.blackbox import raise_pending
 from ..noise import root_key, single_batch
 from ..results.samples import WeightedSamples
+from .columnwise import Blocks, Columnwise, blocks_for
+from .compilation import Compiled
 from .faults import non_finite_error
+from .host_runner import BLOCK_WIDTH, CALL_NUMBERS
+from .integrand import Integrand
 from .step import Estimator
 
 
@@ -21,13 +29,22 @@ class Sampler(NamedTuple):
     nominal: bool
     """Whether to ignore theta, which was made for an event's complement and would avoid it."""
 
+    @with_usual_settings
     def points(self, theta: Tree, key: Any, count: int) -> Tree:
-        return self._draw(theta, key, count, False)[0]
+        x, space = self._draw(theta, key, count)[0], self.estimator.integrand.space
+        if arrays.is_traced(x):
+            return arrays.to_front(vectorize(space.point, x))
+        return in_own_units(space, x)
 
+    @with_usual_settings
     def weighted(self, theta: Tree, key: Any, count: int) -> WeightedSamples:
-        x, (weights, log_ratio) = self._draw(theta, key, count, True)
+        integrand, drawn = self.estimator.integrand, self._draw(theta, key, count)
+        columns = CALL_NUMBERS / (arrays.size(drawn) / count + integrand.outputs)
+        blocks = blocks_for(integrand, count, BLOCK_WIDTH, columns)
+        weights, log_ratio = Columnwise(_weigh, (), integrand, (), drawn, blocks)((), drawn)
+        raise_pending(integrand)
+        x = in_own_units(integrand.space, drawn[0])
         value, log_factor = (np.asarray(part, float).T for part in weights)
-        integrand = self.estimator.integrand
         if np.isnan(value).any():
             raise non_finite_error(arrays.take(x, np.isnan(value).any(1).argmax()))
         with np.errstate(divide="ignore", over="ignore"):
@@ -37,23 +54,46 @@ class Sampler(NamedTuple):
         log_weight = restore(log_weight, lambda re, im: np.logaddexp(2 * re, 2 * im) / 2)
         return WeightedSamples(x, restore(weight), log_weight, log_ratio)
 
-    @with_usual_settings
-    def _draw(self, theta: Tree, key: Any, count: int, weigh: bool) -> Any:
-        count = checks.count("count", count, high=2**28)
-        theta = self.estimator.family.default_theta() if self.nominal else theta
+    def _draw(self, theta: Tree, key: Any, count: int) -> Any:
+        family, count = self.estimator.family, checks.count("count", count, high=2**28)
+        return draw(family, family.default_theta() if self.nominal else theta, root_key(key), count)
 
-        def draw(estimator: Estimator, theta: Tree, key: Any) -> Any:
-            x, log_q = estimator.family.propose(
-                theta, single_batch(estimator.family.needs, key, count)
-            )
-            points = arrays.to_front(vectorize(estimator.integrand.space.point, x))
-            if not weigh:
-                return points, None
-            weights, seen = estimator.integrand.weigh(
-                x, log_q, estimator.family.is_remote(theta, x)
-            )
-            return points, (weights, seen.log_density - log_q)
 
-        drawn = jax.device_get(jax.jit(draw)(self.estimator, theta, root_key(key)))
-        raise_pending(self.estimator)
-        return drawn
+def draw(family: Family, theta: Tree, key: Any, count: int) -> tuple[Tree, Any, Any]:
+    """Independent columns, their log densities, and which are remote. In NumPy, unless traced."""
+    inputs = family, theta, key
+    if arrays.is_staged(inputs):
+        return _draw(count, inputs)
+    if (propose := family.on_host(theta)) is None:
+        program = Compiled(_draw, (count,), inputs, use="once")
+        return jax.device_get(program(jax.device_put(inputs, platform.device())))
+    with np.errstate(all="ignore"):
+        x, log_q = propose(single_batch(family.needs, key, count, NUMPY))
+    return arrays.as_real(x), arrays.as_real(log_q), family.is_remote(theta, x)
+
+
+def to_own_units(space: Space, like: Tree) -> Columnwise:
+    """The map from columns `like` these to the user's points."""
+    numbers = arrays.size(arrays.take(like, np.s_[..., 0]))
+    width = min(arrays.power_below(CALL_NUMBERS / numbers), 4 * BLOCK_WIDTH)
+    return Columnwise(_points, (), space, (), like, Blocks(width))
+
+
+def in_own_units(space: Space, x: Tree) -> Tree:
+    """The user's points for these columns, on the leading axis."""
+    return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), to_own_units(space, x)((), x))
+
+
+def _points(space: Space, given: Tree, x: Tree) -> Tree:
+    return vectorize(space.point, x)
+
+
+def _draw(count: int, inputs: tuple[Family, Tree, Any]) -> tuple[Tree, Any, Any]:
+    family, theta, key = inputs
+    x, log_q = family.propose(theta, single_batch(family.needs, key, count))
+    return x, log_q, np.zeros(count, bool) | family.is_remote(theta, x)
+
+
+def _weigh(integrand: Integrand, given: Tree, columns: Any) -> Any:
+    weights, seen = integrand.weigh(*columns)
+    return weights, seen.log_density - columns[1]

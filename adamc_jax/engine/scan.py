@@ -57,6 +57,11 @@ class Span(NamedTuple):
     chains: Any
 
 
+def span_of(key: Any, start: int, count: int, chains: int) -> Span:
+    epoch, low = divmod(start, 2**32)
+    return Span(key, *(np.array(x, np.uint32) for x in (epoch, low, count, chains)))
+
+
 def chain_keys(span: Span, chain: Any) -> Words:
     return threefry((span.key[:1], span.key[1:]), (chain, span.epoch[None]))
 

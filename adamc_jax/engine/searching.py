@@ -1,6 +1,5 @@
 """Answering a search's questions: from the host loop, or from inside the caller's own program."""
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -12,38 +11,25 @@ import numpy as np
 from jax import lax
 
 from .. import arrays
-from ..backend import platform
 from ..inputs.blackbox import raise_pending
 from ..tracing import shape_of
-from .compilation import Compiled
+from .columnwise import Blocks, Columnwise, blocks_for, by_blocks
 from .faults import non_finite_error
 from .footprint import points_at_once
 from .questions import Answer, NotFinite, Outcome, Searcher, answer
+from .sampler import in_own_units
 from .session import Session
 from .step import Estimator
 
-
-def _function_only(estimator: Estimator) -> Estimator:
-    """So that one compiled program serves every budget with the same width."""
-    unused: Any = dict.fromkeys(("family", "method", "noise", "weighting", "batch", "covariance"))
-    return dataclasses.replace(estimator, **unused)
+BLOCK_WIDTH, CALL_NUMBERS = 64, 2**13
+"""The points that the function takes at a time, and the numbers in one call's points. Most of a
+search's questions are small."""
 
 
 def _blank_question(searcher: Searcher, estimator: Estimator) -> tuple[Any, Any]:
     integrand, real = estimator.integrand, arrays.real()
     dim = estimator.family.point_shape(None).shape[0]
     return np.zeros((dim, searcher.width), real), np.zeros(integrand.layout.size, real)
-
-
-def _manner(searcher: Searcher, estimator: Estimator) -> tuple[bool, int]:
-    """Whether to answer with gradients, and how many points at a time."""
-    fitting = points_at_once(estimator.integrand, searcher.width, searcher.gradients)
-    return searcher.gradients, math.gcd(fitting, searcher.width)
-
-
-def _in_own_units(inputs: tuple[Any, Any]) -> Any:
-    space, columns = inputs
-    return jax.vmap(space.point, 1)(columns)
 
 
 def _with_landmarks(outcome: Outcome, points: Any) -> Outcome:
@@ -54,14 +40,14 @@ class Answerer:
     """The compiled function. Compilation starts at once, in the background."""
 
     def __init__(self, searcher: Searcher, estimator: Estimator) -> None:
-        self._estimator = jax.device_put(_function_only(estimator), platform.device())
-        self._has_callbacks = self._estimator.has_callbacks
-        inputs = self._estimator, *_blank_question(searcher, estimator)
-        manner = _manner(searcher, estimator)
-        self._answer = functools.partial(answer, *manner)
-        self._program = Compiled(answer, manner, inputs)
-        if (columns := searcher.landmarks) is not None:
-            self._mapping = Compiled(_in_own_units, (), (estimator.integrand.space, columns))
+        self._estimator, self._gradients = estimator.function_only(), searcher.gradients
+        self._has_callbacks, integrand = self._estimator.has_callbacks, estimator.integrand
+        points, log_units = _blank_question(searcher, estimator)
+        columns = CALL_NUMBERS / len(points)
+        blocks = blocks_for(integrand, searcher.width, BLOCK_WIDTH, columns, self._gradients)
+        self._program = Columnwise(
+            answer, (self._gradients,), self._estimator, log_units, points, blocks
+        )
 
     def wait_until_compiled(self) -> None:
         self._program.wait()
@@ -69,25 +55,20 @@ class Answerer:
     def serve(self, session: Session) -> None:
         """Answer the open question, or for a black box just one call's worth of it."""
         integrand, log_units = self._estimator.integrand, arrays.as_real(session.question.log_units)
-        calls = itertools.islice(session.unanswered(), 1 if integrand.calls_host else None)
-        points, failure = [arrays.as_real(z) for z in calls], None
+        points, failure = session.unanswered(one_call=integrand.calls_host), None
         try:
-            parts = [self._program((self._estimator, z, log_units)) for z in points]
-            answers = [Answer(*map(np.asarray, part)) for part in parts]
+            found = self._program(log_units, points)
         except jax.errors.JaxRuntimeError as error:
             if integrand.calls_host or not self._has_callbacks:
                 raise
             # A solver may give up far out, where the search only looks. It says if it needed these.
-            shapes = jax.eval_shape(self._answer, (self._estimator, points[0], log_units))
-            failure, answers = (
-                error,
-                [Answer(*(np.full(x.shape, np.nan) for x in shapes))] * len(points),
-            )
+            inputs = self._estimator, log_units, arrays.as_real(points)
+            shapes = jax.eval_shape(functools.partial(answer, self._gradients), *inputs)
+            failure, found = error, Answer(*(np.full(x.shape, np.nan) for x in shapes))
         if self._has_callbacks:
             raise_pending(self._estimator)
         try:
-            for part in answers:
-                session.tell(part)
+            session.tell(found)
         except NotFinite as fault:
             if failure:
                 raise failure from None
@@ -98,8 +79,8 @@ class Answerer:
         """With its landmarks among the notes, in the user's units."""
         if outcome.landmarks is None:
             return outcome
-        points = self._mapping((self._estimator.integrand.space, outcome.landmarks))
-        return _with_landmarks(outcome, jax.device_get(points))
+        space = self._estimator.integrand.space
+        return _with_landmarks(outcome, in_own_units(space, outcome.landmarks))
 
 
 class _Callbacks:
@@ -124,7 +105,7 @@ class _Callbacks:
                 del self._open[handle]
         if (session := self._open.get(handle)) is None or session.outcome is not None:
             return np.int32(handle), np.True_, *self._blank
-        question = next(session.unanswered()), session.question.log_units
+        question = session.unanswered(one_call=True), session.question.log_units
         real = self._blank[0].dtype
         return np.int32(handle), np.False_, *(part.astype(real) for part in question)
 
@@ -137,9 +118,16 @@ class _Callbacks:
 
 def search_in_program(searcher: Searcher, estimator: Estimator, key: Any) -> Any:
     """`_Callbacks.close` of a search that alternates with the function in a `while_loop`."""
-    blank, function = _blank_question(searcher, estimator), _function_only(estimator)
+    blank, function = _blank_question(searcher, estimator), estimator.function_only()
     host, function = _Callbacks(searcher, blank), lax.stop_gradient(function)
-    reply = jax.jit(lambda z, units: answer(*_manner(searcher, estimator), (function, z, units)))
+    width = searcher.width
+    at_once = math.gcd(points_at_once(estimator.integrand, width, searcher.gradients), width)
+
+    @jax.jit
+    def reply(z: Any, log_units: Any) -> Answer:
+        blocks = Blocks(at_once, width // at_once)
+        inputs = function, log_units, np.int32(blocks.most), z
+        return by_blocks(answer, (searcher.gradients,), blocks, inputs)
 
     def turn(carry: Any) -> Any:
         handle, done, told = carry
@@ -156,6 +144,6 @@ def search_in_program(searcher: Searcher, estimator: Estimator, key: Any) -> Any
     shapes = shape_of((searcher.blank(), np.int32(0), np.False_))
     outcome, *rest = jax.pure_callback(host.close, shapes, handle, vmap_method="sequential")
     if outcome.landmarks is not None:
-        points = _in_own_units((function.integrand.space, outcome.landmarks))
+        points = jax.vmap(function.integrand.space.point, 1)(outcome.landmarks)
         outcome = _with_landmarks(outcome, points)
     return outcome, *rest

@@ -47,6 +47,13 @@ class Estimator:
         """That may raise, in any of the user's functions."""
         return any(function.program.may_raise for function in functions_in(self))
 
+    def function_only(self) -> "Estimator":
+        """The integrand and the control variates, so that one program serves every budget."""
+        unused: Any = dict.fromkeys(
+            ("family", "method", "noise", "weighting", "batch", "covariance")
+        )
+        return dataclasses.replace(self, **unused)
+
 
 class Samples(NamedTuple):
     """What a step adds to the estimate, and to the control variates' fit."""
@@ -70,14 +77,13 @@ def step(
     estimator: Estimator, theta: Tree, memory: Tree, regression: Any, draws: Draws, n: Array
 ) -> tuple[Tree, Tree, Samples, Batch]:
     """The paper's four lines, for step n = 1, 2, ...."""
-    family, integrand, method = estimator.family, estimator.integrand, estimator.method
+    family, method = estimator.family, estimator.method
 
     # 1. X ~ f_theta
     x, log_q = family.propose(theta, draws)
 
     # 2. w = phi(X) f(X) / f_theta(X). The estimate is the running mean of w: see `record`.
-    weights, _ = integrand.weigh(x, log_q, family.is_remote(theta, x))
-    samples, followed = _controlled(estimator, theta, regression, x, log_q, weights)
+    samples, followed = weigh(estimator, theta, regression, x, log_q, family.is_remote(theta, x))
     batch = Batch(n, x, log_q, followed, family, estimator.constraint)
 
     # 3. g = (grad A(theta) - T(X)) w², where the score is T(X) - grad A(theta)
@@ -105,12 +111,12 @@ def record(
     return state
 
 
-def _controlled(
-    estimator: Estimator, theta: Tree, fit: Any, x: Tree, log_q: Array, weights: Weights
+def weigh(
+    estimator: Estimator, theta: Tree, fit: Any, x: Tree, log_q: Array, remote: Any
 ) -> tuple[Samples, Weights]:
     """The samples for the estimate, and the weights that the proposal adapts to."""
     controls, integrand = estimator.controls, estimator.integrand
-    leading = slice(integrand.followed)
+    weights, leading = integrand.weigh(x, log_q, remote)[0], slice(integrand.followed)
     if controls is None:
         return Samples(weights), arrays.take(weights, leading)
     terms = controls.terms(integrand, estimator.family, theta, x, log_q)

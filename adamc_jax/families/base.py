@@ -1,5 +1,6 @@
 """What the engine asks of a family of proposals."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -12,6 +13,9 @@ from ..arrays import Tree
 from ..backend.lanes import vectorize
 from ..noise import Draws, Needs, root_key, single_batch
 from ..parts import Part
+
+HostProposal = Callable[[Draws], tuple[Any, Any]]
+"""`Family.propose` at one theta, in NumPy."""
 
 
 class Family(Part):
@@ -91,8 +95,12 @@ class Family(Part):
         return self
 
     def specialised(self, theta: Tree) -> Self:
-        """This family for one concrete theta, with no loop or branch that depends on it."""
+        """This family for one concrete theta, with no code for what that does not use."""
         return self
+
+    def on_host(self, theta: Tree) -> HostProposal | None:
+        """None unless it can draw without compiling. Then `is_remote` must take NumPy too."""
+        return None
 
     def as_theta(self, value: Tree) -> Tree:
         """`value` as arrays in working precision, checked against the default's shapes."""

@@ -34,7 +34,8 @@ class Noise(Part):
     """Whether the points of one chain are independent, so that it has an error bar of its own."""
 
     def draw(self, needs: Needs, key: Words, steps: Array, batch: int) -> Draws:
-        """Draws of shape (steps, count, batch, chains), from keys of shape (chains,)."""
+        """Draws of shape (steps, count, batch, chains), from keys of shape (chains,) or (steps,
+        chains). With `steps` in NumPy, uniforms are drawn without compiling."""
         raise NotImplementedError
 
 

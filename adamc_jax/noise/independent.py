@@ -10,6 +10,7 @@ from jax import Array, lax
 from .. import arrays
 from ..backend import floats
 from ..backend.fusion import once
+from ..backend.namespace import JAX, namespace
 from .base import Draws, Needs, Noise, open_uniform
 from .threefry import Words, threefry
 
@@ -18,12 +19,12 @@ class Independent(Noise):
     independent = True
 
     def draw(self, needs: Needs, key: Words, steps: Array, batch: int) -> Draws:
-        pairs = -(-needs.normals * batch // 2)
+        xp, pairs = namespace(steps), -(-needs.normals * batch // 2)
         uniforms = needs.uniforms * batch
 
         def bits(first: int, count: int) -> Words:
-            index = np.uint32(first) + lax.iota(np.uint32, count)
-            lanes = (key[0][None, None], key[1][None, None])
+            index = np.uint32(first) + xp.iota(np.uint32, count)
+            lanes = tuple(word.reshape(-1, 1, word.shape[-1]) for word in key)
             return threefry(lanes, (steps[:, None, None], index[None, :, None]))
 
         def by_point(flat: Array, count: int) -> Array:
@@ -37,7 +38,7 @@ class Independent(Noise):
             )
             draws = draws._replace(normal=by_point(normal, needs.normals))
         if needs.uniforms:
-            uniform = once(lambda: open_uniform(*bits(pairs, uniforms)), steps[0])
+            uniform = xp.once(lambda: open_uniform(*bits(pairs, uniforms)), steps[0])
             draws = draws._replace(uniform=by_point(uniform, needs.uniforms))
         if needs.key:
             words = once(lambda: bits(pairs + uniforms, batch), steps[0])
@@ -45,10 +46,10 @@ class Independent(Noise):
         return draws
 
 
-def single_batch(needs: Needs, key: Any, count: int) -> Draws:
+def single_batch(needs: Needs, key: Any, count: int, xp: Any = JAX) -> Draws:
     """Independent draws for `count` points, which are on the last axis."""
-    words = jnp.asarray(key)[:, None]
-    draws = Independent().draw(needs, (words[0], words[1]), jnp.zeros(1, np.uint32), count)
+    words = xp.asarray(key)[:, None]
+    draws = Independent().draw(needs, (words[0], words[1]), xp.zeros(1, np.uint32), count)
     return arrays.take(draws, np.s_[0, :, :, 0])
 
 

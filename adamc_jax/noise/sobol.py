@@ -1,4 +1,4 @@
-"""Scrambled Sobol points, made inside the compiled loop.
+"""Scrambled Sobol points, made inside the compiled loop or in NumPy.
 
 The direction numbers are Joe and Kuo's (2008). The scramble is a nested one in the manner of
 Laine and Karras (2011) and Burley (2020): each bit is flipped by a hash of the bits above it,
@@ -7,15 +7,13 @@ Its last act is a random digital shift, so every point is exactly uniform whatev
 """
 
 import functools
-import math
 from importlib import resources
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..backend.fusion import once
+from ..backend.namespace import namespace
 from .base import Draws, Needs, Noise, open_uniform
 from .threefry import Words, threefry
 
@@ -35,26 +33,22 @@ class Sobol(Noise):
         self.continued = np.array(continued, np.uint32)
 
     def draw(self, needs: Needs, key: Words, steps: Array, batch: int) -> Draws:
-        dim = needs.uniforms + needs.normals
+        xp, dim = namespace(steps), needs.uniforms + needs.normals
         # Axes: step, coordinate, point, chain.
         fresh = (steps * (1 - self.continued))[:, None, None, None]
-        coordinate = lax.iota(np.uint32, 2 * dim)[None, :, None, None]
-        lanes = (key[0][None, None, None], key[1][None, None, None])
-        first, second = once(lambda: threefry(lanes, (fresh, coordinate)), steps[0])
+        coordinate = xp.iota(np.uint32, 2 * dim)[None, :, None, None]
+        lanes = tuple(word.reshape(-1, 1, 1, word.shape[-1]) for word in key)
+        first, second = xp.once(lambda: threefry(lanes, (fresh, coordinate)), steps[0])
         seeds = (first[:, :dim], first[:, dim:], second[:, :dim], second[:, dim:])
 
         # A point is linear in its index's bits, so a batch is its first point XOR a fixed table.
         start = _points(dim, steps * self.continued * np.uint32(batch))[:, :, None, None]
         reversed_bits = start ^ first_points(dim, batch)[None, :, :, None]
-        uniform = once(lambda: open_uniform(*scramble(reversed_bits, *seeds)), steps[0])
+        uniform = xp.once(lambda: open_uniform(*scramble(reversed_bits, *seeds)), steps[0])
         return Draws(
-            normal=normal_quantile(uniform[:, needs.uniforms :]) if needs.normals else None,
+            normal=xp.normal_quantile(uniform[:, needs.uniforms :]) if needs.normals else None,
             uniform=uniform[:, : needs.uniforms] if needs.uniforms else None,
         )
-
-
-def normal_quantile(uniform: Array) -> Array:
-    return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
 
 
 @functools.lru_cache(maxsize=8)
@@ -72,11 +66,12 @@ def directions(dim: int) -> np.ndarray:
 def _points(dim: int, index: Array) -> Array:
     """(len(index), dim)."""
     bit = (index[:, None, None] >> np.arange(BITS, dtype=np.uint32)[None, None]) & np.uint32(1)
-    return jnp.bitwise_xor.reduce(bit * directions(dim)[None], axis=2)
+    return namespace(index).bitwise_xor.reduce(bit * directions(dim)[None], axis=2)
 
 
+@functools.lru_cache(maxsize=8)
 def first_points(dim: int, count: int) -> np.ndarray:
-    """(dim, count)."""
+    """(dim, count). It must not be written to."""
     points = np.zeros((dim, 1), np.uint32)
     for bit in range((count - 1).bit_length()):
         points = np.concatenate([points, points ^ directions(dim)[:, bit, None]], axis=1)

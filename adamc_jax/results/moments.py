@@ -8,12 +8,12 @@ and LeVeque, 1979). Each sum carries the rounding error of its last addition int
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import arrays
 from ..backend import floats
+from ..backend.namespace import NUMPY, namespace
 from ..weights import Weights
 
 NO_EXPONENT = -1e30
@@ -101,59 +101,66 @@ def from_one(moments: Moments) -> Moments:
 
 
 def accumulate(moments: Moments, weights: Weights, a: Array, turn: Any = 0) -> Moments:
-    """Add weights of shape (outputs, samples), each counted `a` times.
+    """Add weights of shape (outputs, samples), each counted `a` times, in NumPy or in a program.
 
-    If they are fewer than the buckets, `turn` says which set of those they go to.
+    Further leading axes are chains. If the samples are fewer than the buckets, `turn` says which
+    set of those they go to.
     """
+    xp, a = namespace(weights.value), a.reshape(*[1] * (weights.value.ndim - 1), -1)
     w, exponent = _in_common_units(weights, a > 0, moments.exponent)
     shrink = floats.power_of_two(moments.exponent - exponent)
-    factors = scale_factors(shrink, jnp)
+    factors = scale_factors(shrink, xp)
     totals, residues = moments.totals * factors, moments.residues * factors
-    old, a = unpack(totals), a[None]
+    old = unpack(totals)
 
-    weight, weight_squared = jnp.sum(a, 1), jnp.sum(a * a, 1)
-    tiny = jnp.finfo(w.dtype).tiny
-    offset = jnp.sum(a * (w - old.mean[:, None]), 1) / jnp.maximum(weight, tiny)
-    centred = a * (w - old.mean[:, None] - offset[:, None])
+    weight, weight_squared = a.sum(-1), (a * a).sum(-1)
+    tiny, deviation = np.finfo(w.dtype).tiny, w - old.mean[..., None]
+    offset = (a * deviation).sum(-1) / xp.maximum(weight, tiny)
+    centred = a * (deviation - offset[..., None])
     offset -= unpack(residues).mean
-    share = weight / jnp.maximum(old.weight + weight, tiny)
+    share = weight / xp.maximum(old.weight + weight, tiny)
     between = old.weight_squared * share**2 + weight_squared * (1 - share) ** 2
-    size, lean = a * jnp.abs(w), jnp.sum(a * centred, 1)
+    size, lean = a * abs(w), (a * centred).sum(-1)
     moved, left = offset * share, offset * (1 - share)
     increment = Totals(
-        weight=jnp.broadcast_to(weight, offset.shape),
-        weight_squared=jnp.broadcast_to(weight_squared, offset.shape),
+        weight=xp.broadcast_to(weight, offset.shape),
+        weight_squared=xp.broadcast_to(weight_squared, offset.shape),
         mean=moved,
-        scatter=jnp.sum(centred * centred, 1)
+        scatter=(centred * centred).sum(-1)
         + offset**2 * between
         + 2 * (left * lean - moved * old.lean),
         lean=lean + left * weight_squared - moved * old.weight_squared,
-        magnitude=jnp.sum(size, 1),
+        magnitude=size.sum(-1),
         drift=offset * weight * old.weight / 2,
     )
-    addend = jnp.stack(increment, -1) + residues
+    addend = xp.stack(increment, -1) + residues
     new_totals = totals + addend
 
-    buckets = moments.peaks.shape[1]
-    size = jnp.pad(size, ((0, 0), (0, -size.shape[1] % buckets))).reshape(len(w), -1, buckets)
-    if (count := w.shape[1]) < buckets:
-        size = jnp.roll(size, jnp.asarray(turn % (buckets // count), np.int32) * count, 2)
-    peaks = jnp.maximum(moments.peaks * shrink[:, None], size.max(1))
+    buckets, count = moments.peaks.shape[-1], w.shape[-1]
+    if count % buckets:
+        size = xp.pad(size, [*[(0, 0)] * (w.ndim - 1), (0, -count % buckets)])
+    if count < buckets:
+        size = xp.roll(size, xp.asarray(turn % (buckets // count), np.int32) * count, -1)
+    largest = size.reshape(*w.shape[:-1], -1, buckets).max(-2)
+    peaks = xp.maximum(moments.peaks * shrink[..., None], largest)
     cross = moments.cross
     if cross is not None:
-        cross = cross * jnp.outer(shrink, shrink) + arrays.matmul(centred, centred.T)
-        cross += jnp.outer(offset, offset * between)
+        product = (np.matmul if xp is NUMPY else arrays.matmul)(centred, centred.swapaxes(-1, -2))
+        cross = cross * _outer(shrink, shrink) + product + _outer(offset, offset * between)
     return Moments(exponent, new_totals, addend - (new_totals - totals), peaks, cross)
+
+
+def _outer(left: Array, right: Array) -> Array:
+    return left[..., None] * right[..., None, :]
 
 
 def _in_common_units(weights: Weights, counted: Array, floor: Array) -> tuple[Array, Array]:
     """(w, e) with weights = w * 2**e, |w| < 2 and e >= floor. Faults come out as NaN."""
-    mantissa, own = floats.split_exponent(jnp.abs(weights.value))
-    live = (weights.value != 0) & counted[None]
-    binary = weights.log_factor * math.log2(math.e)
-    exponent = jnp.maximum(jnp.ceil(jnp.where(live, own + binary, NO_EXPONENT).max(1)), floor)
-    log_scale = weights.log_factor + (own - exponent[:, None]) * math.log(2)
-    w = jnp.where(live, mantissa * jnp.exp(jnp.minimum(log_scale, 1)), 0)
-    return jnp.where(
-        jnp.isnan(weights.value), jnp.nan, jnp.where(weights.value < 0, -w, w)
-    ), exponent
+    xp, (value, log_factor) = namespace(weights.value), weights
+    mantissa, own = floats.split_exponent(size := abs(value))
+    live = (size >= np.finfo(size.dtype).tiny) & counted
+    binary = own + log_factor * math.log2(math.e)
+    exponent = xp.maximum(xp.ceil(xp.where(live, binary, NO_EXPONENT).max(-1)), floor)
+    log_scale = log_factor + (own - exponent[..., None]) * math.log(2)
+    w = xp.where(live, mantissa * xp.exp(xp.minimum(log_scale, 1)), 0)
+    return xp.where(xp.isnan(value), np.nan, xp.where(value < 0, -w, w)), exponent

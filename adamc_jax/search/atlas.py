@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
+from ..proposals.base import Proposal
+from ..proposals.warped import Component, Warped
 from ..results.diagnostics import LARGEST_MISS, WEIGHT_OCTAVES
 from .explore.descend import DesignPoints
 from .explore.modes import Mode, distinct, measure
 from .explore.party import Party
-from .proposal import Proposal
 from .sample import shares_above
 from .target import Asking, Target
-from .warped import Component, Warped
 from .weighted import Floats, log_normal, log_sum
 
 UNDERRATED = math.log(20)

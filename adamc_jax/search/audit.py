@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..proposals.base import Proposal
 from ..results.diagnostics import LARGEST_MISS, UNSEEN, WEIGHT_OCTAVES, share_unseen
 from .explore.party import Party
 from .guide import can_hit, defensive_spread
 from .learner import FAR, Learner
-from .proposal import Proposal
 from .sample import shares_by_part
 from .target import Asking, Points, Target
 from .weighted import TINY, Floats, log_normal

@@ -2,9 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from ..families.warped_mixture import WarpedMixture
-from ..families.warped_theta import Theta
 from ..inputs.spaces import StandardSpace
+from ..proposals.theta import Room, Theta
 from ..results.curve import Curve
 from .effort import Effort
 
@@ -19,8 +18,8 @@ class Brief(NamedTuple):
     rehearses: bool
     """Whether to try a surrogate first."""
     effort: Effort
-    room: WarpedMixture
-    """The family that the proposal must fit into."""
+    room: Room
+    """The sizes that the proposal must fit into."""
     wanted: str | None
     """The one kind of proposal that may win, if the user named it."""
     earlier: Theta | None

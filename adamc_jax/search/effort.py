@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..arrays import power_below
-from ..families.products import BLOCK
-from ..families.warped_mixture import WarpedMixture
+from ..proposals.theta import BLOCK, Room
 
 LARGEST_PLAIN = 10
 """Up to this dimension a covariance shows the directions that matter, without gradients."""
@@ -75,7 +74,7 @@ def differenced(effort: Effort, dim: int) -> int:
     return count if count >= 8 else 0
 
 
-def make_room(budget: int, dim: int, kind: str, components: int | None) -> WarpedMixture:
+def make_room(budget: int, dim: int, kind: str, components: int | None) -> Room:
     """The largest proposal that such a search has the points to fit."""
     batch = batch_for(budget, dim, kind)
     few = min(dim, round(math.sqrt(batch / 2)), max(batch // 24, 1))
@@ -91,7 +90,7 @@ def make_room(budget: int, dim: int, kind: str, components: int | None) -> Warpe
     )
     sizes = dim, lead, components, 0 if plain else few, 8 * lead * (lead > 1)
     if dim <= LARGEST_PLAIN or kind == "log":
-        return WarpedMixture(*sizes)
+        return Room(*sizes)
     products = max(min(batch, int(SHIFTED * points_held(budget, dim))) // BLOCK, 1) * BLOCK
     stepped = kind == "event" and dim <= batch // 4
-    return WarpedMixture(*sizes, products if kind == "event" else BLOCK, BINS * stepped)
+    return Room(*sizes, products if kind == "event" else BLOCK, BINS * stepped)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..families.warped_mixture import WarpedMixture
+from ..proposals.base import Defence, Proposal
+from ..proposals.theta import Room
+from ..proposals.warped import Component, Warped
 from .fit.warps import fit_warps
 from .guide import can_hit, defensive_spread
 from .kinds import Ground, Kind
-from .proposal import Defence, Proposal
 from .sample import LARGEST_LOG_RATIO, Sample
-from .warped import Component, Warped
 from .weighted import Floats, log_normal
 
 WARP_ROUNDS = {"value": 6, "log": 4, "event": 3}
@@ -67,9 +67,7 @@ def finish(kind: Kind, proposal: Proposal, ground: Ground) -> Entry:
     return Entry(kind, in_whole_slots(proposal), variance, components)
 
 
-def _with_wider_copy(
-    proposal: Warped, sample: Sample, room: WarpedMixture
-) -> tuple[Warped, Floats]:
+def _with_wider_copy(proposal: Warped, sample: Sample, room: Room) -> tuple[Warped, Floats]:
     """Also its log density at the sample. The variance is convex in the copy's share."""
     log_q = proposal.log_density(sample.points.z)
     variance, bends = sample.variance(log_q), sum(len(c.bends) for c in proposal.components)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..proposals.base import EVENING, Proposal
+from ..proposals.warped import Axes, Component, Warped
 from .explore.modes import Mode
 from .nets import sobol_normals, sobol_uniforms
-from .proposal import EVENING, Proposal
 from .sample import Sample
-from .warped import Axes, Component, Warped
 from .weighted import Floats, log_normal, log_sum
 
 WIDER, OTHERS, DEFENCE = 0.25, 0.25, 0.125

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..families.warped_mixture import WarpedMixture
+from ..proposals.base import EVENING, Proposal
+from ..proposals.products import Tilts
+from ..proposals.theta import Room
+from ..proposals.warped import Axes, Warped
 from .atlas import Atlas, shares_of
 from .effort import Effort, differenced
 from .explore.descend import on_tangent_planes
@@ -18,12 +21,9 @@ from .fit.warps import fit_warps
 from .guide import at_modes, make_guide
 from .kinds import Ground, Kind
 from .pool import Pool
-from .products import Tilts
-from .proposal import EVENING, Proposal
 from .roster import CLOSE, Roster
 from .sample import Sample, bridge, of_particles
 from .target import COARSE_NUDGE, Asking, BrokenFit, Points, Target, join
-from .warped import Axes, Warped
 from .weighted import Floats, log_normal, resample
 
 FAR = 1.0
@@ -55,7 +55,7 @@ class Learner:
         self,
         target: Target,
         effort: Effort,
-        room: WarpedMixture,
+        room: Room,
         kinds: Sequence[Kind],
         atlas: Atlas,
         rng: np.random.Generator,

@@ -72,9 +72,9 @@ def starters(entries: Sequence[Entry]) -> list[Entry]:
 
 
 def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -> Asking[Lap]:
-    z, defends = entry.proposal.draw(sobol_uniforms(target.dim + 1, brief.effort.batch, rng))
+    z, log_q = entry.proposal.propose(sobol_uniforms(target.dim + 1, brief.effort.batch, rng))
     answer = yield from target.ask(z)
-    log_ratio = log_normal(z) - entry.proposal.effective_log_density(z, defends)
+    log_ratio = log_normal(z) - log_q
     target.latest = weights = target.weights(answer, log_ratio)
     logs = np.log(np.abs(weights.value)) + weights.log_factor
     if not (live := logs.max(1) > -np.inf).any():

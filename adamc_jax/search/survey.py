@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..engine.questions import Outcome
+from ..proposals import unpacking
+from ..proposals.base import Proposal
+from ..proposals.packing import pack
+from ..proposals.warped import Warped
 from ..results.diagnostics import LARGEST_MISS
-from . import packing
 from .atlas import Atlas
 from .audit import ALARMING, CROWD, Audit
 from .brief import Brief
@@ -17,13 +20,11 @@ from .findings import findings, leading_design_points
 from .finish import Entry, finish
 from .kinds import KINDS, NAMES, Kind
 from .learner import FAR, Learner
-from .proposal import Proposal
 from .race import race
 from .reach import share_cut_off
 from .roster import CLOSE
 from .sample import Sample
 from .target import Asking, Points, Target
-from .warped import Warped
 from .weighted import Floats
 
 EXPLORING, MEASURING, REFINING, CHECKING = 0.3, 0.2, 0.6, 0.5
@@ -54,7 +55,7 @@ class Survey:
         self._explorers, self._party_cost = brief.effort.particles, 0
 
     def explore(self) -> Asking[Party | None]:
-        earlier = self.brief.earlier and packing.unpack(self.brief.earlier)
+        earlier = self.brief.earlier and unpacking.on_host(self.brief.earlier)
         party = yield from self._send_party(EXPLORING, earlier)
         if party is not None:
             self.unfinished, self.witnesses = not party.arrived, [party.settled]
@@ -175,7 +176,7 @@ class Survey:
         if brief.is_one_event:
             notes["importance"] = brief.space.by_input(notes["importance"])
             notes["complement"] = np.array(self.target.complement)
-        theta = packing.pack(proposal, brief.room, brief.dtype)
+        theta = pack(proposal, brief.room, brief.dtype)
         return Outcome(theta, self.coefficients.astype(brief.dtype), notes, landmarks)
 
     def _figures(self, sample: Sample | None, mass_by_weight: Floats) -> dict[str, Any]:

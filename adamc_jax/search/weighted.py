@@ -1,11 +1,11 @@
 """Arithmetic on weights and their logarithms."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from ..families.gaussian import LOG_TWO_PI
+from ..backend.namespace import NUMPY
+from ..proposals.base import log_normal as log_normal
 
 Floats = Any
 """A NumPy array of float64."""
@@ -13,17 +13,7 @@ Floats = Any
 TINY = 1e-300
 """Keeps a division by a sum of weights finite when they are all zero."""
 
-
-def log_normal(z: Floats, spread: float = 1.0) -> Floats:
-    """The log density of N(0, spread² I) at each column."""
-    squares = np.einsum("...ij,...ij->...j", z, z)
-    return -0.5 * squares / spread**2 - z.shape[-2] * (LOG_TWO_PI / 2 + math.log(spread))
-
-
-def log_sum(logs: Floats, axis: int = 0) -> Floats:
-    """SciPy's `logsumexp`, whose checks cost ten times the sum at our sizes."""
-    peak = np.maximum(np.max(logs, axis, keepdims=True), np.finfo(logs.dtype).min)
-    return np.log(np.exp(logs - peak).sum(axis)) + peak.squeeze(axis)
+log_sum = NUMPY.log_sum
 
 
 def columns(array: Floats, index: Any) -> Floats:

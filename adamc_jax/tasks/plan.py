@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 from .. import checks
 from ..arrays import power_below
 from ..backend import platform
+from ..engine import hosts
 from ..engine.footprint import points_at_once
+from ..engine.host_runner import numbers_per_point
 from ..engine.integrand import Integrand
 from ..engine.job import tail_buckets
+from ..engine.step import Estimator
 from ..families.base import Family
 from ..results.result import Result
 from ..search.effort import LARGEST_PLAIN, batch_for
@@ -28,6 +31,10 @@ BUSY_SHARE = 3 / 4
 """Of the devices' time, when they cannot all have equally many replicates."""
 EVENT_STEP = 512
 """Points. Short steps leave less of the budget unused."""
+HOST_NUMBERS = 2**26
+"""The draws and weights that NumPy gets through in about the time that compiling a loop takes."""
+STEP_OVERHEAD = 2**14
+"""What a step costs NumPy besides, in such numbers."""
 
 
 class Plan(NamedTuple):
@@ -111,6 +118,15 @@ def as_saved(plan: Plan, saved: Result, options: Mapping[str, Any]) -> Plan:
     if saved.stopped == "budget":
         return plan._replace(steps=int(saved._position.step), takes_the_rest=False)
     return plan
+
+
+def host_steps(plan: Plan, estimator: Estimator, expected: int) -> int:
+    """How many steps to take in NumPy: none, if the run is `expected` to repay a compilation."""
+    if not platform.on_cpu() or hosts.count() > 1:
+        return 0
+    points = plan.replicates * plan.batch
+    steps = HOST_NUMBERS // (points * numbers_per_point(estimator) + STEP_OVERHEAD)
+    return steps if expected <= steps * points else 0
 
 
 def adapting_steps(plan: Plan) -> int:

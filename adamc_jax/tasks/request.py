@@ -26,7 +26,7 @@ from ..results.result import Result
 from ..tracing import Traced
 from . import tails
 from .options import Options, read_control, read_controls
-from .plan import SMALLEST_BUDGET, Plan, as_saved, make_plan
+from .plan import SMALLEST_BUDGET, Plan, as_saved, host_steps, make_plan
 from .run import MOST_EVALUATIONS, read_noise
 
 DEFAULT_BUDGET = 2**17
@@ -75,8 +75,9 @@ class Request:
         empty = {"empty": np.True_} if self.space.is_empty else {}
         return {"table_error": self.space.nominal_table_error(), **empty}
 
-    def estimating(self, family: Family) -> Stage:
-        """Replicates of a fixed proposal."""
+    def estimating(self, family: Family, expected: int | None = None) -> Stage:
+        """Replicates of a fixed proposal. If it can be drawn from on the host, `expected` is about
+        how many evaluations the run will make."""
         plan = self.plan
         estimator = Estimator(
             integrand=self.integrand,
@@ -92,7 +93,8 @@ class Request:
         open_ended = plan.takes_the_rest or self.budget > self.planned_for
         longest = min(self.budget // plan.replicates, 2**32)
         steps = longest // plan.batch if open_ended else plan.steps
-        return Stage(estimator, plan.replicates, steps, plan.buckets)
+        on_host = 0 if expected is None else host_steps(plan, estimator, expected)
+        return Stage(estimator, plan.replicates, steps, plan.buckets, on_host)
 
     def choices(self, family: Family, method: str) -> dict[str, Any]:
         return {

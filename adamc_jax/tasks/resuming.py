@@ -9,8 +9,8 @@ import numpy as np
 from .. import arrays
 from ..engine.job import Job, is_searching
 from ..families.warped_mixture import WarpedMixture
-from ..families.warped_theta import as_named
 from ..parts import fingerprint
+from ..proposals.theta import as_named
 from ..results.result import Result
 from .options import last_theta
 from .request import Request
@@ -30,7 +30,7 @@ def resumed(job: Job, request: Request) -> tuple[Job, Result | None]:
             state = position.state._replace(memory=[])
             position = position._replace(spent=0, state=state, notes={"searching": np.True_})
     if not is_searching(position) and saved.theta is not None:
-        job = _with_saved_proposal(job, request, saved)
+        job = _with_saved_proposal(job, saved)
         position = position._replace(
             state=position.state._replace(theta=as_named(saved.theta)),
             trace=position.trace and position.trace._replace(theta=as_named(position.trace.theta)),
@@ -41,9 +41,12 @@ def resumed(job: Job, request: Request) -> tuple[Job, Result | None]:
     return job, dataclasses.replace(saved, _description=description, _position=position)
 
 
-def _with_saved_proposal(job: Job, request: Request, saved: Result) -> Job:
+def _with_saved_proposal(job: Job, saved: Result) -> Job:
     family, theta = WarpedMixture.fitting(arrays.take(saved.theta, 0))
-    stages, choices = (request.estimating(family),), dict(saved._description.choices)
+    stage, choices = job.stages[0], dict(saved._description.choices)
+    stages = (
+        dataclasses.replace(stage, estimator=dataclasses.replace(stage.estimator, family=family)),
+    )
     return dataclasses.replace(job, theta0=theta, stages=stages, choices=choices)
 
 

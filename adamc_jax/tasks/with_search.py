@@ -11,8 +11,8 @@ from ..engine.compilation import CACHED_PROGRAMS
 from ..engine.integrand import Integrand
 from ..engine.job import Job
 from ..families.warped_mixture import WarpedMixture
-from ..families.warped_theta import Theta
 from ..parts import fingerprint
+from ..proposals.theta import Room, Theta
 from ..results.result import Result
 from ..search.brief import Brief
 from ..search.effort import MOST_CALLS, REHEARSAL, can_rehearse, differenced, make_effort, make_room
@@ -43,13 +43,15 @@ def job_with_search(request: Request) -> Job:
             "am.probability with a budget far above the inputs. Drop family, or name another."
         )
     if earlier is None or request.plan.most:
-        theta = room.default_theta()
+        family = WarpedMixture(room)
+        theta = family.default_theta()
     else:
-        room, theta = WarpedMixture.fitting(earlier)
-    search, choices = None, request.choices(room, "Fixed")
+        family, theta = WarpedMixture.fitting(earlier)
+    method = "Search" if request.plan.most else "Fixed"
+    search, choices = None, request.choices(family, method) | {"sized_for": size}
     if request.plan.most:
         brief = _brief(request, size, rehearses, room, wanted, earlier)
-        search, choices = Search(brief), request.choices(room, "Search") | {"sized_for": size}
+        search = Search(brief)
         if room.reflections and not brief.rehearses:
             source = "differences" if differenced(brief.effort, room.dim) else "regression"
             choices["directions"] = "autodiff" if brief.gradients else source
@@ -57,7 +59,7 @@ def job_with_search(request: Request) -> Job:
         request.task,
         request.key,
         theta,
-        (request.estimating(room),),
+        (request.estimating(family, min(size, request.planned_for)),),
         request.budget,
         choices,
         search=search,
@@ -94,7 +96,7 @@ def _brief(
     request: Request,
     size: int,
     rehearses: bool,
-    room: WarpedMixture,
+    room: Room,
     wanted: str | None,
     earlier: Theta | None,
 ) -> Brief:
@@ -137,9 +139,9 @@ def _read_proposal(request: Request) -> tuple[str | None, int | None, Theta | No
     family = dict(theta0._description.choices)["family"] if isinstance(theta0, Result) else None
     if family != WarpedMixture.__name__:
         raise ValueError("theta0 must be a one-call task's result, unless family is given too.")
-    room, earlier = WarpedMixture.fitting(last_theta(theta0))
-    if room.dim != request.space.dim:
-        raise ValueError(f"theta0 has {room.dim} inputs, but this call has {request.space.dim}.")
+    earlier = WarpedMixture.fitting(last_theta(theta0))[1]
+    if (dim := Room.of(earlier).dim) != request.space.dim:
+        raise ValueError(f"theta0 has {dim} inputs, but this call has {request.space.dim}.")
     if request.plan.most and arrays.is_traced(earlier):
         raise ValueError(
             "A search cannot start from a traced theta0: pass adapt=0, or drop theta0."

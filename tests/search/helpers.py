@@ -4,13 +4,13 @@ import numpy as np
 from scipy import stats
 
 from adamc_jax.engine.questions import Answer
-from adamc_jax.families.warped_mixture import WarpedMixture
+from adamc_jax.proposals.theta import Room
+from adamc_jax.proposals.warped import Axes
 from adamc_jax.search.atlas import Atlas
 from adamc_jax.search.fit.clusters import Clusters
 from adamc_jax.search.kinds import Ground
 from adamc_jax.search.sample import Sample
 from adamc_jax.search.target import Points, Target, answered
-from adamc_jax.search.warped import Axes
 
 
 def target(dim, kind="log", gradients=True, most=10**6):
@@ -41,7 +41,7 @@ def ground_for(sample, rng):
     z = sample.points.z
     dim = len(z)
     start = Clusters(np.ones(1), np.zeros((1, dim)), np.atleast_2d(np.cov(z))[None])
-    room = WarpedMixture(dim, dim, 16, 0, 8 * dim, 64, 12)
+    room = Room(dim, dim, 16, 0, 8 * dim, 64, 12)
     known = target(dim, gradients=False)
     return Ground(known, sample, Axes.original(dim), start, 2048, Atlas(dim), room, rng)
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from adamc_jax.proposals.products import Tilts
 from adamc_jax.search.explore.descend import descend
 from adamc_jax.search.explore.scout import scout
 from adamc_jax.search.fit.shares import lower_variance
 from adamc_jax.search.fit.steps import place_edges
 from adamc_jax.search.fit.tilts import fit_tilts
-from adamc_jax.search.products import Tilts
 from adamc_jax.search.surrogate.learn import learn_surrogate
 from adamc_jax.search.surrogate.process import Kernel, Process, fit_kernel
 from adamc_jax.search.surrogate.scale import best_scale

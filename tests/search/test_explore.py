@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from adamc_jax.engine.questions import NotFinite
+from adamc_jax.proposals.warped import Warped
 from adamc_jax.search.explore.anneal import next_level
 from adamc_jax.search.explore.climb import climb
 from adamc_jax.search.explore.modes import distinct, measure
@@ -11,7 +12,6 @@ from adamc_jax.search.explore.party import explore
 from adamc_jax.search.explore.redraw import Redraw
 from adamc_jax.search.explore.scout import scout
 from adamc_jax.search.target import OutOfBudget, Points
-from adamc_jax.search.warped import Warped
 
 from .helpers import served, target
 

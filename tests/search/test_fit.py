@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from adamc_jax.proposals.warps import Warps
 from adamc_jax.search.fit import gaussian
 from adamc_jax.search.fit.bends import pull_back
 from adamc_jax.search.fit.directions import leading_axes
@@ -14,7 +15,6 @@ from adamc_jax.search.kinds.regional import Regional
 from adamc_jax.search.kinds.rotated import Rotated
 from adamc_jax.search.kinds.triangular import Triangular
 from adamc_jax.search.target import Points
-from adamc_jax.search.warped import Warps
 
 from .helpers import banana, exact_sample, funnel, ground_for
 
@@ -138,4 +138,4 @@ def test_the_direction_that_matters_comes_first(gradients, rng):
 def test_a_warp_with_a_stray_knot_can_be_drawn_from():
     knots = np.append(-1e6, np.linspace(-3, 3, 63))[None]
     warps = Warps.from_heights(np.zeros(1, int), knots, -(knots**2) / 2)
-    assert np.isfinite(warps.quantile(np.array([[1e-9, 0.5]]))).all()
+    assert np.isfinite(warps.quantile(np.array([[1e-9, 0.5]]))[0]).all()

@@ -3,19 +3,15 @@
 import dataclasses
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
 
-from adamc_jax.noise import Draws
+from adamc_jax.proposals.warped import Axes, Component, Warped
 from adamc_jax.results.diagnostics import share_unseen
-from adamc_jax.search import packing
 from adamc_jax.search.audit import Audit, mass_by_weight
 from adamc_jax.search.brief import Brief
 from adamc_jax.search.effort import make_effort, make_room
-from adamc_jax.search.finish import finish
-from adamc_jax.search.kinds import KINDS
 from adamc_jax.search.learner import Learner
 from adamc_jax.search.nets import sobol_uniforms
 from adamc_jax.search.race import log_gain, race, starters
@@ -26,10 +22,9 @@ from adamc_jax.search.tails.aim import Bands
 from adamc_jax.search.tails.tail import Tail
 from adamc_jax.search.tails.target import TailTarget
 from adamc_jax.search.target import Points
-from adamc_jax.search.warped import Axes, Component, Warped
 from adamc_jax.search.weighted import normalised
 
-from .helpers import banana, exact_sample, ground_for, served, target
+from .helpers import served, target
 
 ONE_EYED = Warped(
     np.ones(1),
@@ -183,24 +178,3 @@ def test_every_size_grows_with_the_budget():
         return room.lead, room.components, room.bends, effort.batch, effort.particles
 
     assert np.all(np.diff([sizes(2**power) for power in (17, 24, 31)], axis=0) > 0)
-
-
-@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
-def test_the_engine_draws_what_the_search_fitted(kind, rng):
-    ground, uniform = (
-        ground_for(exact_sample(*banana(rng, 4000)), rng),
-        sobol_uniforms(4, 2**14, rng),
-    )
-    proposal = finish(kind(), kind().fit(ground), ground).proposal
-    theta = packing.pack(proposal, ground.room, np.float64)
-    z, defends = proposal.draw(uniform)
-    engine_z, log_q = jax.jit(type(ground.room).propose)(ground.room, theta, Draws(uniform=uniform))
-    np.testing.assert_allclose(engine_z, z, atol=1e-6)
-    np.testing.assert_allclose(log_q, proposal.effective_log_density(z, defends), atol=1e-5)
-    np.testing.assert_allclose(
-        packing.unpack(theta).log_density(z), proposal.log_density(z), atol=1e-8
-    )
-    # The draws and the density agree if a known density integrates to one.
-    known = stats.norm.logpdf(z, [[0.3], [0], [0]], 0.7).sum(0)
-    weights = np.exp(known - proposal.defended_log_density(z))
-    assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.4

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..proposal import Proposal
+from ...proposals.base import Proposal
 from ..target import Asking, Points, Target, join
 from .anneal import anneal
 from .climb import choose_starts, climb

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..proposal import Proposal
+from ...proposals.base import Proposal
 from ..target import Asking, Points, Target, join
 from ..weighted import Floats, log_sum
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...engine.questions import Answer, joined
+from ...proposals.base import Proposal
 from ..effort import LARGEST_PLAIN
 from ..nets import sobol_normals, sobol_uniforms
-from ..proposal import Proposal
 from ..target import Asking, Points, Target
 from ..weighted import Floats, log_normal, log_sum
 

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from ...families import bends as splines
-from ..warped import Bend
+from ...proposals import bends as splines
+from ...proposals.bends import Bend
 from ..weighted import TINY, Floats
 from .link import Link, design_of, fit_link, gaussian_loss, project
 from .parents import Parents, log_size

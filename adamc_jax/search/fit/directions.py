@@ -10,8 +10,8 @@ import math
 import numpy as np
 from scipy import linalg
 
+from ...proposals.warped import Axes
 from ..target import Points
-from ..warped import Axes
 from ..weighted import TINY, Floats, unit_columns
 
 GRADIENTS_PER_AXIS = 16

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..warped import Component
+from ...proposals.warped import Component
 from ..weighted import Floats, log_normal
 
 LEAST_CORRELATION = 0.003

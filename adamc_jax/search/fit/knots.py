@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, ndtri
 
-from ...families.warps import EDGE, KNOTS, SPACING
+from ...proposals.warps import EDGE, KNOTS, SPACING
 from ..weighted import TINY, Floats, columns, resample
 
 LEVELS = expit(np.linspace(-6, 6, 25))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...families import bends as splines
+from ...proposals import bends as splines
 from ..weighted import TINY, Floats
 from .parents import Parents, log_size
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ...families import bends as splines
+from ...proposals import bends as splines
 from ..weighted import TINY, Floats
 from .clusters import Cloud
 
@@ -46,7 +46,7 @@ class Parents:
         """The centred terms, and their means."""
         if index not in self._terms:
             t = (self.cloud.x[index] - self.centre[index]) / self.spacing[index]
-            terms = splines.terms(t, np)[1:]
+            terms = splines.terms(t)[1:]
             means = terms @ self.cloud.weight
             self._terms[index] = terms - means[:, None], means
         return self._terms[index]

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from ...families import bends as splines
-from ..warped import Bend
+from ...proposals import bends as splines
+from ...proposals.bends import Bend
 from ..weighted import TINY, Floats
 from .parents import Parents, log_size
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import gammaln, ndtr, ndtri
 
-from ..products import nominal_chances
+from ...proposals.products import nominal_chances
 from ..weighted import TINY, Floats, log_sum, resample
 
 PROFILES = 6

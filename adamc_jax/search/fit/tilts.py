@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.fft import dct, idct
 
-from ..products import Tilts
+from ...proposals.products import Tilts
 from ..sample import Sample
 from ..weighted import Floats, resample, unit_columns
 

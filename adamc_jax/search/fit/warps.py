@@ -16,10 +16,10 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.sparse import csr_array
 
-from ...families.gaussian import LOG_TWO_PI
-from ...families.warps import EDGE, KNOTS
+from ...proposals.base import LOG_TWO_PI
+from ...proposals.warped import Component, Warped
+from ...proposals.warps import EDGE, KNOTS, NO_WARPS, TAIL_RATE, Warps
 from ..sample import Sample
-from ..warped import NO_WARPS, TAIL_RATE, Component, Warped, Warps, distance_beyond
 from ..weighted import TINY, Floats, columns, log_sum
 from .knots import locate, place_knots
 
@@ -132,7 +132,8 @@ class _Axes:
         )
         self.unwarped = logs[self.near]
         # What turns an axis's normal log density into that of its warp, but for the heights.
-        self.offset = (y * y + LOG_TWO_PI) / 2 - TAIL_RATE * distance_beyond(y, self.knots)
+        beyond = np.maximum(np.maximum(self.knots[:, :1] - y, y - self.knots[:, -1:]), 0)
+        self.offset = (y * y + LOG_TWO_PI) / 2 - TAIL_RATE * beyond
 
         distance, gaps = np.abs(self.knots), np.diff(self.knots)
         middle = (gaps[:, 1:] + gaps[:, :-1]) / 2

@@ -8,15 +8,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...families.warped_mixture import WarpedMixture
+from ...proposals.base import Proposal
+from ...proposals.theta import Room
+from ...proposals.warped import Axes, Component, Warped
 from ..atlas import FEW, Atlas
 from ..fit import clusters, gaussian
 from ..fit.clusters import Cloud, Clusters
 from ..fit.gaussian import Gaussian
-from ..proposal import Proposal
 from ..sample import Sample
 from ..target import Target
-from ..warped import Axes, Component, Warped
 from ..weighted import Floats, columns, log_sum
 
 ROTATED_CORRELATION = 0.02
@@ -48,7 +48,7 @@ class Ground:
     """The latest mixture, on the leading axes."""
     batch: int
     atlas: Atlas
-    room: WarpedMixture
+    room: Room
     rng: np.random.Generator
 
     @functools.cached_property
@@ -173,7 +173,7 @@ class Kind:
     """Whether it can have more than one component."""
 
     @staticmethod
-    def has_room(room: WarpedMixture) -> bool:
+    def has_room(room: Room) -> bool:
         return True
 
     def applies(self, ground: Ground) -> bool:

@@ -1,7 +1,7 @@
 """Several Gaussians, each with warps on its own principal axes."""
 
+from ...proposals.warped import Warped
 from ..fit.gaussian import Gaussian, sharpen
-from ..warped import Warped
 from ..weighted import columns
 from .base import Ground, Kind
 

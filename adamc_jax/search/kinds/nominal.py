@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..warped import Warped
+from ...proposals.warped import Warped
 from ..weighted import log_normal
 from .base import Ground, Kind
 

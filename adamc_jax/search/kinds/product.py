@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..warped import Axes, Warped
+from ...proposals.warped import Axes, Warped
 from .base import Ground, Kind
 
 MISALIGNED = 2.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...proposals.warped import Warped
 from ..atlas import FEW
-from ..warped import Warped
 from .base import Ground
 from .triangular import Triangular
 

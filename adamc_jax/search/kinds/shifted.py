@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..warped import Component, Warped
+from ...proposals.warped import Component, Warped
 from .base import Ground, Kind
 
 WASTE = 2.0

@@ -5,12 +5,11 @@ import dataclasses
 
 import numpy as np
 
-from ...families.products import BLOCK
-from ...families.warped_mixture import WarpedMixture
+from ...proposals.products import Steps, nominal_chances
+from ...proposals.theta import BLOCK, Room
 from ..explore.descend import ASIDE
 from ..fit.shares import lower_variance
 from ..fit.steps import Patterns, place_edges, snapped
-from ..products import Steps, nominal_chances
 from ..weighted import log_normal, log_sum
 from .base import Ground, Kind
 
@@ -27,7 +26,7 @@ class Stepped(Kind):
         self._latest: Steps | None = None
 
     @staticmethod
-    def has_room(room: WarpedMixture) -> bool:
+    def has_room(room: Room) -> bool:
         return room.bins > 0
 
     def fit(self, ground: Ground) -> Steps:

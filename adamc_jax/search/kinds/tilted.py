@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from ...families.warped_mixture import WarpedMixture
+from ...proposals.products import Tilts
+from ...proposals.theta import Room
 from ..fit.shares import lower_variance
 from ..fit.tilts import fit_tilts, spread_out
-from ..products import Tilts
 from ..sample import Sample
 from ..weighted import Floats, resample, unit_columns
 from .base import Ground, Kind
@@ -31,7 +31,7 @@ class Tilted(Kind):
         self._planes: Floats | None = None
 
     @staticmethod
-    def has_room(room: WarpedMixture) -> bool:
+    def has_room(room: Room) -> bool:
         return room.products > 0
 
     def fit(self, ground: Ground) -> Tilts:

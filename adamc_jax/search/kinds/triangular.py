@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...proposals.bends import Bend, straighten
+from ...proposals.warped import Axes, Component, Warped
 from ..fit import gaussian
 from ..fit.bends import fit_bends, pull_back
 from ..fit.parents import Parents
 from ..fit.shared_scale import FEWEST, shared_scale
 from ..sample import Sample
-from ..warped import Axes, Bend, Component, Warped, straighten
 from ..weighted import TINY, Floats
 from .base import Ground, Kind
 

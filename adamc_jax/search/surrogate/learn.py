@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri_exp
 
 from ...engine.questions import Answer
+from ...proposals.base import Proposal
 from ..explore.anneal import anneal
 from ..explore.moves import CrankNicolson
 from ..nets import sobol_normals, sobol_uniforms
-from ..proposal import Proposal
 from ..target import Asking, Points, Target, answered, join
 from ..weighted import TINY, Floats, log_normal, resample
 from .process import Kernel, Process, fit_kernel

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import packing
+from ...proposals import unpacking
 from ..brief import Brief
 from ..effort import MOST_CALLS, REHEARSAL, make_effort
 from ..explore.descend import descend
@@ -21,7 +21,7 @@ SECOND_TRY = 3
 def rehearse(real: Survey, search: Callable[[Survey], Asking[None]]) -> Asking[Survey | None]:
     """A finished survey of the surrogate, or None if the real one had better go ahead."""
     brief, target, effort = real.brief, real.target, real.effort
-    earlier = brief.earlier and packing.unpack(brief.earlier)
+    earlier = brief.earlier and unpacking.on_host(brief.earlier)
     allowance = min(effort.planned, MOST_CALLS)
     model = None
     with contextlib.suppress(OutOfBudget, np.linalg.LinAlgError):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...proposals.base import Proposal
 from ...results.curve import Knots
 from ..brief import Brief
 from ..explore.descend import DesignPoints
@@ -16,7 +17,6 @@ from ..explore.moves import best_move
 from ..explore.party import Party, explore
 from ..learner import FAR
 from ..nets import sobol_normals
-from ..proposal import Proposal
 from ..reach import share_outside
 from ..sample import Sample
 from ..survey import Survey

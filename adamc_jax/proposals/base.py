@@ -1,0 +1,138 @@
+"""What every proposal is: a mixture, with a defensive component."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple, Self
+
+from ..backend.namespace import namespace
+
+Floats = Any
+"""An array of NumPy's or of JAX's."""
+
+LOG_TWO_PI = math.log(2 * math.pi)
+EVENING = 0.25
+"""The power of their masses by which parts share a guide's points, so light ones are measured."""
+
+
+def log_normal(z: Floats, spread: Any = 1.0) -> Floats:
+    """The log density of N(0, spread² I) at each column."""
+    xp = namespace(z)
+    log_spread = math.log(spread) if isinstance(spread, float) else xp.log(spread)
+    return -0.5 / spread**2 * xp.squares(z) - z.shape[-2] * (LOG_TWO_PI / 2 + log_spread)
+
+
+class Defence(NamedTuple):
+    """The component N(0, spread² I), which bounds the weights."""
+
+    share: float = 0.0
+    spread: float = 1.0
+    handover: float = 0.0
+    """0 to weight by the whole mixture's density. Otherwise see `Proposal.propose`."""
+    radius: float = math.inf
+    """Neither the nominal distribution nor the target has mass to speak of beyond it."""
+
+
+NO_DEFENCE = Defence()
+
+
+@dataclasses.dataclass(frozen=True)
+class Proposal:
+    shares: Floats
+    """They sum to one, leaving the defence aside."""
+    defence: Defence = dataclasses.field(default=NO_DEFENCE, kw_only=True)
+
+    @property
+    def dim(self) -> int:
+        raise NotImplementedError
+
+    @functools.cached_property
+    def count(self) -> Any:
+        """Of the components. In a program it may be traced, and fewer than the shares."""
+        return len(self.shares)
+
+    @functools.cached_property
+    def is_defended(self) -> bool:
+        return self.defence.share > 0
+
+    def component_logs(self, z: Floats) -> Floats:
+        """log (share * density) of each component at each column."""
+        raise NotImplementedError
+
+    def log_density(self, z: Floats) -> Floats:
+        """Of the adapted part alone."""
+        return namespace(z).log_sum(self.component_logs(z))
+
+    def defended_log_density(self, z: Floats) -> Floats:
+        if not self.is_defended:
+            return self.log_density(z)
+        return namespace(z).logaddexp(*self._parts(z, self.log_density(z)))
+
+    def place(self, picked: Floats, uniform: Floats) -> Floats:
+        """Each column of `uniform` as a draw from the component picked for it."""
+        raise NotImplementedError
+
+    def draw(self, uniform: Floats) -> tuple[Floats, Floats]:
+        """A point for each column of dim + 1 uniforms, and whether the defence drew it."""
+        picked, defends, uniform = self._pick(uniform)
+        z = self.place(picked, uniform)
+        if self.is_defended:
+            z = namespace(z).with_columns(z, defends, self._defensive_draw, uniform)
+        return z, defends
+
+    def propose(self, uniform: Floats) -> tuple[Floats, Floats]:
+        """`draw`'s points, and the log of what the integrand at each is to be divided by.
+
+        Any split of the integrand between the adapted part and the defence is unbiased (Veach and
+        Guibas, 1995). The usual one, by the mixture's density, lets the few defensive points carry
+        full weights, and their noise then swamps a good fit. With a `handover` they take over only
+        where the adapted density is below that many times theirs, by the power heuristic.
+        """
+        xp, handover = namespace(uniform), self.defence.handover
+        z, defends, log_density = self._draw_with_density(uniform)
+        if not self.is_defended:
+            return z, log_density
+        adapted, defensive = self._parts(z, log_density)
+        power, log_handover = 1 + (handover > 0), xp.log(xp.where(handover > 0, handover, 1))
+        log_odds = power * (defensive - adapted + log_handover)
+        own = xp.where(defends, defensive, adapted)
+        return z, own + xp.logaddexp(0, xp.where(defends, -log_odds, log_odds))
+
+    def redrawn(self, z: Floats, picked: Floats, fresh: Floats, uniform: Floats) -> Floats:
+        """z, with the `fresh` ones of its component's independent coordinates drawn again."""
+        return namespace(z).where(fresh, self.place(picked, uniform), z)
+
+    def widened(self) -> Self:
+        """With components that reach further."""
+        raise NotImplementedError
+
+    def wider(self) -> Self:
+        """Light components get more than their share too."""
+        shares = self.shares**EVENING
+        return dataclasses.replace(self.widened(), shares=shares / shares.sum())
+
+    def _draw_with_density(self, uniform: Floats) -> tuple[Floats, Floats, Floats]:
+        z, defends = self.draw(uniform)
+        return z, defends, self.log_density(z)
+
+    def _pick(self, uniform: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each column's component, whether the defence takes its place, and the other uniforms.
+
+        The first Sobol coordinate is the best, and picks the component if there is a choice.
+        """
+        xp, alone = namespace(uniform), self.count == 1
+        last, first = (uniform[-1], uniform[:-1]), (uniform[0], uniform[1:])
+        if isinstance(alone, bool):
+            picker, uniform = last if alone else first
+        else:
+            picker, uniform = (xp.where(alone, a, b) for a, b in zip(last, first, strict=True))
+        picked = xp.count_below(xp.cumsum(self.shares) * (1 - self.defence.share), picker)
+        return xp.minimum(picked, self.count - 1), picked >= self.count, uniform
+
+    def _defensive_draw(self, uniform: Floats) -> Floats:
+        return self.defence.spread * namespace(uniform).normal_quantile(uniform)
+
+    def _parts(self, z: Floats, log_density: Floats) -> tuple[Floats, Floats]:
+        """log (share * density) of the adapted part, and of the defence."""
+        xp, (share, spread) = namespace(z), self.defence[:2]
+        return xp.log1p(-share) + log_density, xp.log(share) + log_normal(z, spread)

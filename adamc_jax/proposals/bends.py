@@ -1,0 +1,65 @@
+"""A bend: one coordinate is shifted and scaled by smooth functions of another.
+
+Each function is a spline in t, the parent's distance from a centre in knots. Its terms are 1, t,
+and a rounded |t - knot| for each knot, so it goes on in a straight line beyond the points that it
+was fitted to. A bend can be undone in closed form, and so can any sequence of them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend.namespace import fold, namespace
+from .base import Floats
+
+KNOTS = range(-3, 4)
+TERMS = 2 + len(KNOTS)
+REACH = 8.0
+"""Beyond this t a spline is constant, so that a stray point cannot be scaled out of range."""
+
+
+def terms(t: Floats) -> Floats:
+    """(TERMS, points). It is one expression, so XLA makes one kernel of it."""
+    xp, row = namespace(t), np.arange(TERMS)[:, None]
+    t = xp.clip(t, -REACH, REACH)[None]
+    rounded = xp.sqrt((t - (row - 2 + KNOTS[0]).astype(t.dtype)) ** 2 + 1)
+    return xp.where(row > 1, rounded, xp.where(row == 1, t, 1))
+
+
+class Bend(NamedTuple):
+    """x[child] <- shift + exp(log scale) * x[child], where both are splines in x[parent]."""
+
+    child: int
+    parent: int
+    centre: float
+    spacing: float
+    coefficients: Floats
+    """(2, TERMS): of the shift and of the log scale."""
+
+    def at(self, parent: Floats) -> Floats:
+        t = (parent - self.centre) / self.spacing
+        return namespace(t).matmul(self.coefficients, terms(t))
+
+
+def bent(bends: Any, x: Floats) -> tuple[Floats, Floats]:
+    """The columns after a sequence of bends, and the log of the volume by which those stretch."""
+    return _through(bends, x, lambda xp, x, shift, log_scale: shift + xp.exp(log_scale) * x, False)
+
+
+def straighten(bends: Any, x: Floats) -> tuple[Floats, Floats]:
+    """The columns before them, and the same log."""
+    return _through(
+        bends, x, lambda xp, x, shift, log_scale: (x - shift) * xp.exp(-log_scale), True
+    )
+
+
+def _through(bends: Any, x: Floats, move: Any, reverse: bool) -> tuple[Floats, Floats]:
+    xp = namespace(x)
+
+    def one(carry: Any, bend: Bend) -> Any:
+        x, stretch = carry
+        shift, log_scale = bend.at(xp.rows(x, bend.parent))
+        moved = move(xp, xp.rows(x, bend.child), shift, log_scale)
+        return xp.with_rows(x, bend.child, moved), stretch + log_scale
+
+    return fold(one, (x.copy() if bends else x, xp.zeros_like(x[0])), bends, reverse)
