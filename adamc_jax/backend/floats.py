@@ -54,7 +54,16 @@ def _series(coefficients: Sequence[float], x: Array) -> Array:
 def log(x: Array) -> Array:
     """The logarithm of a positive normal number."""
     mantissa, exponent = split_exponent(x, math.sqrt(0.5))
-    ratio = (mantissa - 1) / (mantissa + 1)
+    return _log_of_parts((mantissa - 1) / (mantissa + 1), exponent)
+
+
+def log1p(x: Array) -> Array:
+    mantissa, exponent = split_exponent(1 + x, math.sqrt(0.5))
+    return _log_of_parts(jnp.where(exponent == 0, x, mantissa - 1) / (mantissa + 1), exponent)
+
+
+def _log_of_parts(ratio: Array, exponent: Array) -> Array:
+    """log (m * 2**exponent), where ratio = (m - 1) / (m + 1)."""
     atanh = [2 / (2 * k + 1) for k in range(10)]
     return exponent * math.log(2) + ratio * _series(atanh, ratio * ratio)
 

@@ -22,6 +22,8 @@ from . import floats, fusion, platform, sums
 
 CACHED_TERMS = 2**19
 """Numbers in a table of components by points that a CPU keeps in cache."""
+LONGEST_COMPARED = 16
+"""Entries of a table that are quicker to compare one by one than to search."""
 GATHERED_COLUMNS = 64
 """A compiled loop over a subset of the columns takes this many at a time."""
 
@@ -55,6 +57,23 @@ class _Namespace:
     def __getattr__(self, name: str) -> Any:
         return vars(self).setdefault(name, getattr(self.library, name))
 
+    def at_last_below(self, values: Any, *tables: Any) -> Any:
+        """Each table's entries where `last_below` finds the values in the first."""
+        index = self.last_below(tables[0], values)
+        return [self.look_up(table.ravel(), index) for table in tables]
+
+    def last_below(self, table: Any, values: Any) -> Any:
+        """For each row of `values`, the last entries of that sorted row of `table` that are at most
+        them, or else its first, as indices into the raveled table. Its rows' length is 2**k."""
+        return self._bisect(table, self.iota(self.index, len(table))[:, None], values)
+
+    def _bisect(self, table: Any, row: Any, values: Any) -> Any:
+        flat, jump = table.ravel(), table.shape[1]
+        index = row * jump
+        while jump := jump // 2:
+            index = index + self.index(jump) * (self.look_up(flat[jump:], index) <= values)
+        return index
+
 
 class _NumPy(_Namespace):
     library, index = np, np.intp
@@ -83,13 +102,36 @@ class _NumPy(_Namespace):
 
     def count_below(self, ends: Any, values: Any) -> Any:
         """How many of the sorted `ends` are at most each value."""
-        if len(ends) > 16:
+        if len(ends) > LONGEST_COMPARED:
             return np.searchsorted(ends, values, "right")
         return (ends[:, None] <= values).sum(0)
 
-    def look_up(self, table: Any, index: Any, axis: int = 0) -> Any:
-        """At indices that are in range."""
-        return table.take(index, axis)
+    def look_up(self, table: Any, index: Any) -> Any:
+        """Its entries, or its rows, at indices that are in range."""
+        return table.take(index, 0)
+
+    def last_below(self, table: Any, values: Any) -> Any:
+        """Many values go by a guide table (Chen and Asau, 1974), of even cells over each row. Only
+        those that share a cell with an entry are then searched for."""
+        if (cells := values.shape[1] // 2) < 4 * table.shape[1]:
+            return super().last_below(table, values)
+        low, firsts = table[:, :1], cells * np.arange(len(table))[:, None]
+        scale = (cells - 1) / (table[:, -1:] - low + 1e-300)
+
+        def cell(x: Any) -> Any:
+            position = x - low
+            position *= scale
+            index = position.clip(0, cells - 1, out=position).astype(np.intp)
+            index += firsts
+            return index
+
+        shared = np.append(cell(table), cells * len(table))
+        guide = np.arange(table.size).repeat(shared[1:] - shared[:-1])
+        guide[shared[:-1]] = -1
+        index = guide.take(cell(values), mode="clip")
+        unsure = np.flatnonzero(index < 0)
+        index.put(unsure, self._bisect(table, unsure // values.shape[1], values.take(unsure)))
+        return index
 
     def sequence(self, length: Any, item: Callable[[Any], Any], most: int | None) -> Any:
         return tuple(map(item, range(length)))
@@ -146,11 +188,22 @@ class _Jax(_Namespace):
         return fold(lambda total, item: jnp.logaddexp(total, logs_of(item)), nothing, items)
 
     def count_below(self, ends: Any, values: Any) -> Any:
-        return sums.total((ends[:, None] <= values[None]).astype(np.int32))
+        if len(ends) > LONGEST_COMPARED:
+            length = 2 ** len(ends).bit_length()
+            padded = jnp.pad(ends, (1, length - len(ends) - 1), constant_values=np.inf)
+            return self.last_below(padded[None], values[None])[0]
+        return functools.reduce(lax.add, [(end <= values).astype(np.int32) for end in ends])
 
-    def look_up(self, table: Any, index: Any, axis: int = 0) -> Any:
-        entries = table.at[(slice(None),) * axis + (index,)]
-        return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def look_up(self, table: Any, index: Any) -> Any:
+        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def last_below(self, table: Any, values: Any) -> Any:
+        # Or XLA would search again for each table that is read there.
+        return fusion.stored(super().last_below(table, values).astype(np.float32)).astype(np.int32)
+
+    def log1p(self, x: Any) -> Any:
+        """Of finite numbers above -1."""
+        return floats.log1p(x) if x.dtype == np.float64 and platform.on_cpu() else jnp.log1p(x)
 
     def sequence(self, length: Any, item: Callable[[Any], Any], most: int | None) -> Any:
         return Padded(length, item, most)

@@ -27,6 +27,11 @@ _OPTIONS: dict[str, Any] = {
 }
 # XLA would split a large kernel among threads. Inside a loop it then runs four times slower.
 _ON_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_WIDE = {
+    # The second would make one kernel of the whole loop, which takes half as long again to compile.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
+    "xla_backend_optimization_level": 1,
+}
 _QUICK_TO_COMPILE = {
     # One kernel for each sum, in place of three.
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
@@ -36,9 +41,13 @@ _QUICK_TO_COMPILE = {
 }
 
 
-Use = Literal["loop", "often", "once"]
+Use = Literal["loop", "wide", "cheap", "often", "once"]
+"""A "wide" loop has so many points in each kernel that it gains little from being optimised. A
+"cheap" function of the user's takes longer to compile than all its calls do."""
 _FOR_USE: dict[Use, dict[str, Any]] = {
     "loop": _ON_ONE_THREAD,
+    "wide": _WIDE,
+    "cheap": _ON_ONE_THREAD | {"xla_backend_optimization_level": 1},
     "often": {},
     "once": _QUICK_TO_COMPILE,
 }

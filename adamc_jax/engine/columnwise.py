@@ -4,6 +4,7 @@ The program loops over blocks of columns, as many as it is told to. So a new bud
 nothing, and a small batch does not pay for a large one.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Blocks(NamedTuple):
     """Columns in a block."""
     most: int = 1
     """Blocks in one call."""
+    use: platform.Use = "cheap"
 
 
 def blocks_for(
@@ -34,11 +36,13 @@ def blocks_for(
     """
     if integrand.calls_host or not platform.on_cpu():
         fitting = points_at_once(integrand, typical, gradients)
-        return Blocks(fitting if typical % fitting == 0 else int(np.gcd(fitting, typical)))
+        return Blocks(math.gcd(fitting, typical))
+    use: platform.Use = "cheap"
     if is_large(integrand):
-        width = min(width, power_below(typical))
+        # A search makes one call at a time, so XLA may as well spread it over the cores.
+        width, use = min(width, power_below(typical)), "often" if gradients else "loop"
     width = points_at_once(integrand, width, gradients)
-    return Blocks(width, power_below(columns / width))
+    return Blocks(width, power_below(columns / width), use)
 
 
 class Columnwise:
@@ -63,7 +67,7 @@ class Columnwise:
         )
         self._dtypes = [leaf.dtype for leaf in jax.tree.leaves(shaped)]
         inputs = shared, given, np.int32(0), shaped
-        self._program = Compiled(by_blocks, (function, static, blocks), inputs)
+        self._program = Compiled(by_blocks, (function, static, blocks), inputs, use=blocks.use)
         self._shared = jax.device_put(jax.tree.leaves(shared), platform.device())
 
     def wait(self) -> None:

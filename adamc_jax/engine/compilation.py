@@ -7,13 +7,14 @@ is bounded, so a sweep over fresh functions keeps memory flat.
 import functools
 import weakref
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..backend import platform
+from .threads import in_background
 
 CACHED_PROGRAMS = 32
 SHARDED, SHARED = PartitionSpec("chains"), PartitionSpec()
@@ -72,22 +73,6 @@ def _memory_of(program: Any) -> tuple[int, int]:
         return 0, 0
     fresh = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
     return sizes.argument_size_in_bytes, sizes.temp_size_in_bytes + fresh
-
-
-@functools.cache
-def _workers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(platform.cores(), 2), thread_name_prefix="adamc")
-
-
-def in_background(function: Callable[..., Any], *args: Any) -> Future[Any]:
-    """Call `function` on another thread, under the settings that JAX keeps for this one."""
-    x64, device = jax.config.jax_enable_x64, platform.device()
-
-    def call() -> Any:
-        with jax.enable_x64(x64), jax.default_device(device), jax.disable_jit(False):
-            return function(*args)
-
-    return _workers().submit(call)
 
 
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)

@@ -133,7 +133,7 @@ class _Run:
         job, position, before = self.job, self.position, time.monotonic()
         for index, stage in list(enumerate(job.stages))[position.stage :]:
             begun = index == position.stage and not is_searching(position)
-            on_host = position.step * begun < stage.host_steps
+            on_host = position.step * begun < stage.on_host.steps
             has_runner = isinstance(self.runners.get(index), HostRunner if on_host else Runner)
             if has_runner or (is_searching(position) and not on_host):
                 continue
@@ -142,7 +142,7 @@ class _Run:
             estimator = job.estimator(position) if begun else stage.estimator
             sizes = job.stage_key(index), stage.chains, one_chain
             self.runners[index] = (
-                HostRunner(estimator, *sizes)
+                HostRunner(estimator, stage.on_host.group, *sizes)
                 if on_host
                 else Runner(estimator, stage.tiling(job.theta0), *sizes)
             )
@@ -212,8 +212,8 @@ class _Run:
     def _run_stage(self) -> str:
         """Advance to the end of the current stage, or until there is a reason to stop."""
         stage, end = self.job.stages[self.position.stage], self.job.steps(self.position)
-        if self.position.step < stage.host_steps < end:
-            if (stopped := self._run_until(stage.host_steps)) != "budget":
+        if self.position.step < stage.on_host.steps < end:
+            if (stopped := self._run_until(stage.on_host.steps)) != "budget":
                 return stopped
             self._fetched()
         return self._run_until(end)

@@ -4,8 +4,8 @@ It takes `step`'s lines in turn: NumPy draws the points, a program weighs them, 
 to the sums. It has the interface of `placement.Runner`, and gives the same sums but for rounding.
 """
 
-import collections
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -20,14 +20,16 @@ from ..results.moments import ChainState, Moments
 from ..weights import Weights
 from . import faults, scan
 from .columnwise import Columnwise, blocks_for
-from .compilation import in_background
 from .scan import Tiling
+from .threads import Queue, finished
 from .step import Estimator, weigh
 
 BLOCK_WIDTH, CALL_NUMBERS = 256, 2**17
 """The points that the function takes at a time, and the numbers that go in and out of one call."""
-PART_NUMBERS = 2**18
-"""In the points and weights of the chains that take a step together."""
+DRAWN_NUMBERS = 2**19
+"""In the points and weights that a thread makes at once. With fewer, it waits for Python's lock."""
+SUMMED_NUMBERS = 2**16
+"""In the weights of the chains that take a step together, which should stay in cache."""
 MOST_THREADS = 8
 """More would only wait for Python's lock."""
 
@@ -37,16 +39,25 @@ class HostRunner:
 
     donates = False
 
-    def __init__(self, estimator: Estimator, key: Any, chains: int, one_chain: ChainState) -> None:
+    def __init__(
+        self, estimator: Estimator, group: int, key: Any, chains: int, one_chain: ChainState
+    ) -> None:
+        """At most `group` steps are drawn together."""
         self._key, self._chains = key, chains
         integrand, numbers = estimator.integrand, numbers_per_point(estimator)
-        # A simulator gets one large call.
-        width = (
-            chains if integrand.calls_host else max(PART_NUMBERS // (numbers * estimator.batch), 1)
+        chain_step = numbers * estimator.batch
+        widest = min(
+            DRAWN_NUMBERS // chain_step, SUMMED_NUMBERS // (integrand.outputs * estimator.batch)
         )
-        self.tiling = Tiling(-(-chains // -(-chains // width)), 1)
-        points = self.tiling.width * estimator.batch
+        # A simulator gets one large call.
+        parts = 1 if integrand.calls_host else -(-chains // max(widest, 1))
+        self.tiling = Tiling(width := -(-chains // parts), 1)
+        points = width * estimator.batch
         self._blocks = blocks_for(integrand, points, BLOCK_WIDTH, CALL_NUMBERS / numbers)
+        # A point must have the same place in its block wherever a chunk begins.
+        aligned = estimator.batch % self._blocks.width == 0
+        fitting = arrays.power_below(DRAWN_NUMBERS / (chain_step * width))
+        self._group = min(group, fitting) if aligned else 1
         self._weigh = self._program(estimator, one_chain)
 
     def wait_until_compiled(self) -> None:
@@ -64,18 +75,20 @@ class HostRunner:
 
     def advance(self, start: int, count: int) -> None:
         """Take `count` steps. If the function fails, the chains stay where they were."""
-        firsts = range(0, self._chains, self.tiling.width)
-        parts = [slice(first, first + self.tiling.width) for first in firsts]
-        sums = [arrays.take(self._state.moments, part) for part in parts]
-        work = [(step, i) for step in range(start, start + count) for i in range(len(parts))]
-        threads = 1 if self.estimator.integrand.calls_host else min(platform.cores(), MOST_THREADS)
-        found = _in_order(lambda item: self._weights(item[0], parts[item[1]]), work, threads)
-        a = np.ones(self.estimator.batch, arrays.real())
-        # The digits must not depend on the number of cores. A simulator keeps its own threads.
-        with blas.one_thread(threads > 1), np.errstate(all="ignore"):
-            for (step, i), weights in zip(work, found, strict=True):
-                sums[i] = moments.accumulate(sums[i], weights, a, step + 1)
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *sums)
+        end, group, width = start + count, self._group, self.tiling.width
+        parts = [slice(first, first + width) for first in range(0, self._chains, width)]
+        firsts = range(start - start % group, end, group) if count else ()
+        spans = [range(max(first, start), min(first + group, end)) for first in firsts]
+        sums = [finished(arrays.take(self._state.moments, part)) for part in parts]
+        # A simulator is called from one thread, and keeps its own.
+        threaded = not self.estimator.integrand.calls_host
+        with (
+            blas.one_thread(threaded),
+            Queue(min(platform.cores(), MOST_THREADS) * threaded) as queue,
+        ):
+            for steps, (index, part) in itertools.product(spans, enumerate(parts)):
+                sums[index] = queue.submit(self._summed, sums[index], steps, part)
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *(x.result() for x in sums))
         self._state = self._state._replace(moments=joined)
 
     def fetch(self) -> ChainState:
@@ -90,26 +103,44 @@ class HostRunner:
         shared = estimator.function_only(), chain.regression
         return Columnwise(_weigh, (), shared, (), columns, self._blocks)
 
-    def _weights(self, step: int, part: slice) -> Weights:
-        """(chains, outputs, batch)."""
+    def _summed(self, earlier: "Future[Moments]", steps: range, part: slice) -> Moments:
+        weights, a = self._weights(steps, part), np.ones(self.estimator.batch, arrays.real())
+        sums = earlier.result()
+        with np.errstate(all="ignore"):
+            for step, *own in zip(steps, *weights, strict=True):
+                sums = moments.accumulate(sums, Weights(*own), a, step + 1)
+        return sums
+
+    def _weights(self, steps: range, part: slice) -> Weights:
+        """(steps, chains, outputs, batch), for steps of one group."""
         estimator, chain = self.estimator, np.arange(*part.indices(self._chains), dtype=np.uint32)
-        family, span = estimator.family, scan.span_of(self._key, step, 1, self._chains)
-        # With the chains in the steps' place, the points are on the last axis that counts.
-        key = tuple(word[:, None] for word in scan.chain_keys(span, chain))
+        # All of the group is drawn, since rounding may depend on the shape of a product.
+        first, points = steps[0] - steps[0] % self._group, len(chain) * estimator.batch
+        wanted = slice((steps[0] - first) * points, (steps.stop - first) * points)
         with blas.one_thread(estimator.integrand.calls_host), np.errstate(all="ignore"):
-            draws = estimator.noise.draw(family.needs, key, span.start + 0 * chain, estimator.batch)
-            x, log_q = self._propose(
-                jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1), draws)
-            )
-            remote = family.is_remote(self._theta, x)
+            x, log_q = (drawn[..., wanted] for drawn in self._draw(first, chain))
+            remote = estimator.family.is_remote(self._theta, x)
         weights, by_integrand = self._weigh((), (x, log_q, remote))
         if estimator.has_callbacks:
             raise_pending(estimator)
         if (bad := np.isnan(weights.value).any(0)).any():
             index = int(bad.argmax())
+            step, culprit = steps[index // points], int(chain[index % points // estimator.batch])
             point = arrays.as_real(x[:, index]), log_q[index], by_integrand[index]
-            faults.raise_at(estimator, step, int(chain[index // estimator.batch]), None, *point)
-        return Weights(*(w.reshape(len(w), len(chain), -1).swapaxes(0, 1) for w in weights))
+            faults.raise_at(estimator, step, culprit, None, *point)
+        shape = -1, len(steps), len(chain), estimator.batch
+        return Weights(*(np.moveaxis(field.reshape(shape), 0, 2) for field in weights))
+
+    def _draw(self, first: int, chain: np.ndarray) -> tuple[Any, Any]:
+        """A group's columns, by step and then by chain, and their log densities."""
+        estimator, span = self.estimator, scan.span_of(self._key, first, 0, self._chains)
+        # Each chain's step counts as a step of one chain, so the points are the longest axis.
+        steps = (span.start + np.arange(self._group, dtype=np.uint32)).repeat(len(chain))
+        high, low = (np.tile(word, self._group)[:, None] for word in scan.chain_keys(span, chain))
+        draws = estimator.noise.draw(estimator.family.needs, (high, low), steps, estimator.batch)
+        return self._propose(
+            jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1), draws)
+        )
 
 
 def numbers_per_point(estimator: Estimator) -> int:
@@ -123,17 +154,3 @@ def _weigh(shared: tuple[Estimator, Any], given: Tree, columns: Any) -> Any:
     samples = weigh(estimator, None, regression, *columns)[0]
     plain = samples.weights.value if samples.raw is None else samples.raw
     return samples.weights, (plain != plain).any(0)
-
-
-def _in_order(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> Iterator[Any]:
-    """`map`, with the next few items under way on other threads."""
-    if threads == 1:
-        yield from map(function, items)
-        return
-    pending: collections.deque[Any] = collections.deque()
-    for item in items:
-        pending.append(in_background(function, item))
-        if len(pending) > threads:
-            yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()

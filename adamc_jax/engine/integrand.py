@@ -10,6 +10,7 @@ from jax import Array
 
 from .. import arrays
 from ..arrays import Tree
+from ..backend.fusion import stored
 from ..backend.lanes import vectorize
 from ..inputs.base import Space
 from ..parts import Part
@@ -88,7 +89,7 @@ class Integrand(Part):
         return self.function.program.calls_simulator
 
     def returned(self, x: Tree) -> Array:
-        return self.layout.flatten(self.function(self.space.point(x)))
+        return stored(self.layout.flatten(self.function(self.space.point(x))))
 
     def at(self, x: Tree) -> Evaluation:
         returned = self.returned(x)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -39,6 +39,18 @@ def tail_buckets(chains: int, samples_per_stretch: int) -> int:
     return min(wanted, samples_per_stretch)
 
 
+class OnHost(NamedTuple):
+    """A stage's first steps, which are drawn and summed in NumPy. How a step runs thus depends on
+    its number alone, so a run ends the same however it was stopped and extended."""
+
+    steps: int
+    group: int
+    """The most that are drawn together."""
+
+
+NOT_ON_HOST = OnHost(0, 1)
+
+
 @dataclasses.dataclass(frozen=True)
 class Stage:
     estimator: Estimator
@@ -47,9 +59,7 @@ class Stage:
     """At most. A later stage also stays within what the earlier one left of the budget."""
     buckets: int | None = None
     """Given for the stages of a task, whose steps are so large that each is a stretch."""
-    host_steps: int = 0
-    """The first so many are drawn and summed in NumPy. Where a step runs thus depends on its number
-    alone, so a run ends the same however it was stopped and extended."""
+    on_host: OnHost = NOT_ON_HOST
 
     @property
     def evaluations_per_step(self) -> int:

@@ -20,12 +20,15 @@ from ..inputs.blackbox import raise_pending
 from ..results import grouping
 from ..results.moments import ChainState, Moments
 from . import hosts, scan
-from .compilation import SHARDED, SHARED, Compiled, in_background
+from .compilation import SHARDED, SHARED, Compiled
 from .scan import Span, Tiling
 from .step import Estimator
+from .threads import in_background
 
 _FEW_BLOCKS = 32
 """Up to this many go one to a call, so that one program serves any number of them."""
+_WIDE = 256
+"""Points in a step."""
 
 
 class Share(NamedTuple):
@@ -57,8 +60,9 @@ class Runner:
         theta, state = scan.apart(estimator, arrays.repeat(one_chain, self._rows))
         chain, faulty = arrays.repeat((np.uint32(0), np.False_), self._rows)
         inputs = (estimator, theta, self.span(0, 0)), Share(chain, state, faulty)
+        use: platform.Use = "wide" if estimator.is_fixed and estimator.batch >= _WIDE else "loop"
         self._program = Compiled(
-            _advance, (tiling,), *inputs, mesh=self._mesh, use="loop", donate=self.donates
+            _advance, (tiling,), *inputs, mesh=self._mesh, use=use, donate=self.donates
         )
 
     def span(self, start: int, count: int) -> Span:

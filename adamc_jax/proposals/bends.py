@@ -19,11 +19,16 @@ REACH = 8.0
 
 
 def terms(t: Floats) -> Floats:
-    """(TERMS, points). It is one expression, so XLA makes one kernel of it."""
-    xp, row = namespace(t), np.arange(TERMS)[:, None]
-    t = xp.clip(t, -REACH, REACH)[None]
-    rounded = xp.sqrt((t - (row - 2 + KNOTS[0]).astype(t.dtype)) ** 2 + 1)
-    return xp.where(row > 1, rounded, xp.where(row == 1, t, 1))
+    """(TERMS, points), in NumPy."""
+    t = t.clip(-REACH, REACH)
+    return np.vstack([np.ones_like(t), t, _rounded(t)])
+
+
+def _rounded(t: Floats) -> Floats:
+    squares = t[None] - np.array(KNOTS, t.dtype)[:, None]
+    squares *= squares
+    squares += 1
+    return namespace(t).sqrt(squares)
 
 
 class Bend(NamedTuple):
@@ -37,8 +42,10 @@ class Bend(NamedTuple):
     """(2, TERMS): of the shift and of the log scale."""
 
     def at(self, parent: Floats) -> Floats:
-        t = (parent - self.centre) / self.spacing
-        return namespace(t).matmul(self.coefficients, terms(t))
+        """The coefficients times the `terms`."""
+        t, weights = ((parent - self.centre) / self.spacing).clip(-REACH, REACH), self.coefficients
+        straight = weights[:, :1] + weights[:, 1:2] * t[None]
+        return straight + namespace(t).matmul(weights[:, 2:], _rounded(t))
 
 
 def bent(bends: Any, x: Floats) -> tuple[Floats, Floats]:

@@ -76,7 +76,7 @@ class Structure(NamedTuple):
         return self._replace(
             components=min(components, widest.components),
             warped_axes=widest.warped_axes * bool(self.warped_axes),
-            plain_axes=widest.plain_axes,
+            plain_axes=widest.plain_axes * bool(self.plain_axes),
             bends=widest.bends * bool(self.bends),
             edges=widest.edges,
             constant_loops=False,
@@ -200,7 +200,10 @@ def _groups(theta: Theta, k: Any, structure: Structure) -> tuple[Any, Any]:
         return Warps(axes, knots * SPACING - EDGE, log_heights - math.log(SPACING), cumulative)
 
     is_warped = xp.rows(theta.warped, k)
-    plain = xp.row_groups(~is_warped, structure.turns(structure.plain_axes))
+    plain = structure.plain_axes and xp.row_groups(
+        ~is_warped, structure.turns(structure.plain_axes)
+    )
+    plain = plain or ()
     warped = xp.row_groups(is_warped, structure.turns(structure.warped_axes))
     if isinstance(warped, Padded):
         return plain, warped._replace(item=lambda i: warps(warped.item(i)))

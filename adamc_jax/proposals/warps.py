@@ -46,26 +46,28 @@ class Warps:
 
     def log_density(self, y: Floats) -> Floats:
         """Of the warped axes together, given those rows of y."""
-        xp, knot = namespace(y), last_below(self.knots, y)
-        offset = y - xp.look_up(self.knots.ravel(), knot)
-        height = xp.look_up(self.log_heights.ravel(), knot)
-        return (height + self._slope(knot, offset < 0) * offset).sum(0)
+        xp = namespace(y)
+        knot, log_height, slope = xp.at_last_below(y, self.knots, self.log_heights, self._cells[1])
+        offset = y - knot
+        return _total(log_height, xp.where(offset < 0, TAIL_RATE, slope), offset)
 
     def quantile(self, uniform: Floats) -> tuple[Floats, Floats]:
         """Those rows of y, and their `log_density`."""
-        xp, knot = namespace(uniform), last_below(self.cumulative, uniform)
-
-        def at_knot(table: Floats) -> Floats:
-            return xp.look_up(table.ravel(), knot)
-
-        mass = uniform - at_knot(self.cumulative)
-        slope = self._slope(knot, mass < 0)
+        xp = namespace(uniform)
+        tables = self.knots, self.log_heights, xp.exp(-self.log_heights), *self._cells
+        found = xp.at_last_below(uniform, self.cumulative, *tables)
+        below, knot, log_height, growth, width, slope = found
+        mass = uniform - below
+        slope = xp.where(mass < 0, TAIL_RATE, slope)
         # The density rises by the slope times the mass that is passed.
-        growth = mass * slope * at_knot(xp.exp(-self.log_heights))
-        offset = xp.log1p(xp.maximum(growth, np.finfo(mass.dtype).epsneg - 1)) / slope
+        growth *= mass
+        growth *= slope
+        offset = xp.log1p(xp.maximum(growth, np.finfo(mass.dtype).epsneg - 1))
+        offset /= slope
         # Where a cell's density falls steeply, rounding could carry a point past its end.
-        offset = xp.minimum(offset, at_knot(self._cells[0]))
-        return at_knot(self.knots) + offset, (at_knot(self.log_heights) + slope * offset).sum(0)
+        offset = xp.minimum(offset, width)
+        knot += offset
+        return knot, _total(log_height, slope, offset)
 
     @functools.cached_property
     def _cells(self) -> tuple[Floats, Floats]:
@@ -79,19 +81,12 @@ class Warps:
             xp.concatenate([slopes, -TAIL_RATE * tail], 1),
         )
 
-    def _slope(self, knot: Floats, before_first: Floats) -> Floats:
-        xp = namespace(knot)
-        return xp.where(before_first, TAIL_RATE, xp.look_up(self._cells[1].ravel(), knot))
 
-
-def last_below(table: Floats, values: Floats) -> Floats:
-    """For each row of `values`, the last entries of that row of `table` that are at most them, or
-    else its first, as indices into the raveled table. It is a bisection with no branches."""
-    xp, flat = namespace(values), table.ravel()
-    index, jump = KNOTS * xp.iota(xp.index, len(table))[:, None], KNOTS
-    while jump := jump // 2:
-        index = index + xp.index(jump) * (xp.look_up(flat[jump:], index) <= values)
-    return index
+def _total(log_height: Floats, slope: Floats, offset: Floats) -> Floats:
+    """The log density of all the axes. It may overwrite `slope`."""
+    slope *= offset
+    slope += log_height
+    return slope.sum(0)
 
 
 def _differences(table: Floats) -> Floats:

@@ -158,9 +158,10 @@ def _in_common_units(weights: Weights, counted: Array, floor: Array) -> tuple[Ar
     """(w, e) with weights = w * 2**e, |w| < 2 and e >= floor. Faults come out as NaN."""
     xp, (value, log_factor) = namespace(weights.value), weights
     mantissa, own = floats.split_exponent(size := abs(value))
-    live = (size >= np.finfo(size.dtype).tiny) & counted
-    binary = own + log_factor * math.log2(math.e)
-    exponent = xp.maximum(xp.ceil(xp.where(live, binary, NO_EXPONENT).max(-1)), floor)
+    # Masks are products, because NumPy's `where` is slow on a mask that looks random.
+    live = ((size >= np.finfo(size.dtype).tiny) & counted).astype(size.dtype)
+    binary = own + log_factor * math.log2(math.e) + (1 - live) * NO_EXPONENT
+    exponent = xp.maximum(xp.ceil(binary.max(-1)), floor)
     log_scale = log_factor + (own - exponent[..., None]) * math.log(2)
-    w = xp.where(live, mantissa * xp.exp(xp.minimum(log_scale, 1)), 0)
-    return xp.where(xp.isnan(value), np.nan, xp.where(value < 0, -w, w)), exponent
+    w = xp.exp(live * log_scale.clip(NO_EXPONENT, 1)) * mantissa
+    return w * (live * xp.sign(value)), exponent

@@ -10,7 +10,7 @@ from ..engine import hosts
 from ..engine.footprint import points_at_once
 from ..engine.host_runner import numbers_per_point
 from ..engine.integrand import Integrand
-from ..engine.job import tail_buckets
+from ..engine.job import NOT_ON_HOST, OnHost, tail_buckets
 from ..engine.step import Estimator
 from ..families.base import Family
 from ..results.result import Result
@@ -31,10 +31,12 @@ BUSY_SHARE = 3 / 4
 """Of the devices' time, when they cannot all have equally many replicates."""
 EVENT_STEP = 512
 """Points. Short steps leave less of the budget unused."""
-HOST_NUMBERS = 2**26
+HOST_NUMBERS = 2**25
 """The draws and weights that NumPy gets through in about the time that compiling a loop takes."""
 STEP_OVERHEAD = 2**14
 """What a step costs NumPy besides, in such numbers."""
+FEWEST_GROUPS = 4
+"""Of steps on the host, so that threads can share them and the last wastes few draws."""
 
 
 class Plan(NamedTuple):
@@ -120,13 +122,13 @@ def as_saved(plan: Plan, saved: Result, options: Mapping[str, Any]) -> Plan:
     return plan
 
 
-def host_steps(plan: Plan, estimator: Estimator, expected: int) -> int:
-    """How many steps to take in NumPy: none, if the run is `expected` to repay a compilation."""
-    if not platform.on_cpu() or hosts.count() > 1:
-        return 0
+def steps_on_host(plan: Plan, estimator: Estimator, expected: int) -> OnHost:
+    """None, if the evaluations that are `expected` would repay a compiled loop."""
     points = plan.replicates * plan.batch
     steps = HOST_NUMBERS // (points * numbers_per_point(estimator) + STEP_OVERHEAD)
-    return steps if expected <= steps * points else 0
+    if expected > steps * points or not platform.on_cpu() or hosts.count() > 1:
+        return NOT_ON_HOST
+    return OnHost(steps, power_below(expected / points / FEWEST_GROUPS))
 
 
 def adapting_steps(plan: Plan) -> int:

@@ -12,7 +12,7 @@ from ..arrays import Tree, power_below
 from ..backend import platform
 from ..engine.controls import ControlVariates
 from ..engine.integrand import Integrand, Kind
-from ..engine.job import Stage
+from ..engine.job import NOT_ON_HOST, Stage
 from ..engine.options import Control
 from ..engine.step import Estimator
 from ..engine.weighting import Weighting
@@ -26,7 +26,7 @@ from ..results.result import Result
 from ..tracing import Traced
 from . import tails
 from .options import Options, read_control, read_controls
-from .plan import SMALLEST_BUDGET, Plan, as_saved, host_steps, make_plan
+from .plan import SMALLEST_BUDGET, Plan, as_saved, make_plan, steps_on_host
 from .run import MOST_EVALUATIONS, read_noise
 
 DEFAULT_BUDGET = 2**17
@@ -93,7 +93,7 @@ class Request:
         open_ended = plan.takes_the_rest or self.budget > self.planned_for
         longest = min(self.budget // plan.replicates, 2**32)
         steps = longest // plan.batch if open_ended else plan.steps
-        on_host = 0 if expected is None else host_steps(plan, estimator, expected)
+        on_host = NOT_ON_HOST if expected is None else steps_on_host(plan, estimator, expected)
         return Stage(estimator, plan.replicates, steps, plan.buckets, on_host)
 
     def choices(self, family: Family, method: str) -> dict[str, Any]:
