@@ -155,6 +155,12 @@ class Warped(Proposal):
     def lead(self) -> int:
         return self.dim - len(self.rest_mean)
 
+    @property
+    def is_aligned(self) -> bool:
+        """Whether the components' axes are the inputs' own."""
+        diagonal = all(np.count_nonzero(each.frame) == self.lead for each in self.components)
+        return diagonal and not self.axes.left.size
+
     @functools.cached_property
     def numbered(self) -> Any:
         """The sequence of (k, component k)."""

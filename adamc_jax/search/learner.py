@@ -1,7 +1,7 @@
 """Learning the target: fit the kinds of proposal, draw from the fits, and fit again."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -40,6 +40,9 @@ STRAYS, ASTRAY = 4, 5.0
 """The draws that the leader underrates most are followed up, if that is by so many nats."""
 GROWTH = 4
 """The most batches in one round."""
+EASY_BATCH, EASY_DRAWS = 2048, 12 * 2048
+"""For an easy target: the points that a mixture is tried on, and the draws for the last fit. With
+more, one component is limited by its form and not by noise."""
 HELD = 3
 """The pool's points, in the largest rounds that memory allows."""
 WARP_ROUNDS = 2
@@ -81,6 +84,11 @@ class Learner:
         return self.roster.divergence
 
     @property
+    def _is_easy(self) -> bool:
+        """Whether one component is close. Then the search's sizes stop growing with the budget."""
+        return self.divergence < CLOSE and len(self.leader.shares) == 1 and not self.effort.exact
+
+    @property
     def _leans_on_particles(self) -> bool:
         """At an edge they move slowly, so fewer draws teach as much."""
         return self.divergence > FAR * (1 + self.target.edged)
@@ -118,7 +126,7 @@ class Learner:
         frame = axes.undo(metric.frame) if metric.full else np.eye(room.lead)
         start = Clusters(np.ones(1), np.zeros((1, room.lead)), (frame @ frame.T)[None])
         self._stand_on(of_particles(self.target, party.settled, party.worth), axes, start)
-        self._fit([k for k in reversed(self.roster.kinds) if k.first] or self.roster.kinds)
+        self._fit([k for k in reversed(self.roster.kinds) if k.first] or self.roster.kinds, {})
 
     def follow_the_target(self) -> None:
         """It has changed, so the points that are held stand for the new one."""
@@ -159,7 +167,8 @@ class Learner:
         while (left := self._draws_from(limit - target.spent)) >= target.width:
             last = left <= 3 * size // 2
             yield from self._round(target.whole_calls(left) if last else size)
-            if last and not self.effort.exact:
+            enough = self._is_easy and target.spent - (limit - count) >= EASY_DRAWS
+            if enough or (last and not self.effort.exact):
                 return
 
     def _draws_from(self, evaluations: int) -> int:
@@ -169,7 +178,8 @@ class Learner:
         """Fit to what is known, draw from the fits, and judge them on those draws."""
         target = self.target
         if self.rounds:
-            self._fit(self.roster.line_up(self.rounds))
+            self._refit()
+            size = min(size, target.whole_calls(EASY_DRAWS)) if self._is_easy else size
             if self._leans_on_particles:
                 yield from self._move_particles(min(size, (target.left - size) // 2))
         count, (leader, *others) = self._particles.size, self.fits.values()
@@ -244,23 +254,43 @@ class Learner:
             sample,
             axes,
             start,
-            self.effort.batch,
+            min(self.effort.batch, EASY_BATCH) if self._is_easy else self.effort.batch,
             self.atlas,
             self.room,
             self.rng,
         )
 
-    def _fit(self, kinds: Sequence[Kind]) -> None:
-        ground = self.ground
-        kinds = [kind for kind in kinds if kind.applies(ground)] or kinds[:1]
-        fits = {kind: kind.fit(ground) for kind in kinds}
-        useful = [kind for kind in kinds if not kind.is_pointless(ground, fits[kind])]
+    def _refit(self) -> None:
+        """The flexible kinds are dear, so they rest if a simple one is close and beats the leader."""
+        kinds, sample = self.roster.line_up(self.rounds), self.ground.sample
+        # A mixture that is close from the start would otherwise never meet a rival.
+        untried = self.roster.kinds if self.rounds == 1 and len(self.leader.shares) > 1 else []
+        simple = self._fitted([k for k in dict.fromkeys([*kinds, *untried]) if not k.is_flexible])
+        if any(kind.is_flexible for kind in kinds):
+            found = {
+                k: sample.divergence(fit.log_density(sample.points.z)) for k, fit in simple.items()
+            }
+            if min(found.values(), default=math.inf) < min(self.divergence, CLOSE):
+                self.fits = {kind: simple[kind] for kind in sorted(found, key=found.__getitem__)}
+                return
+        self._fit(kinds, simple)
+
+    def _fit(self, kinds: Sequence[Kind], done: Mapping[Kind, Proposal]) -> None:
+        kinds = [kind for kind in kinds if kind.applies(self.ground)] or kinds[:1]
         # The leader stays even if it repeats another kind, which may not have been fitted.
-        kept = dict.fromkeys([kinds[0], *useful])
-        self.fits = {
-            kind: fit_warps(fit, ground.sample, WARP_ROUNDS) if isinstance(fit, Warped) else fit
-            for kind, fit in zip(kept, map(fits.__getitem__, kept), strict=True)
-        }
+        fits = {kinds[0]: done.get(kinds[0]) or self._with_warps(kinds[0].fit(self.ground))}
+        fits |= done
+        fits |= self._fitted([kind for kind in kinds if kind not in fits])
+        self.fits = {kind: fits[kind] for kind in kinds if kind in fits}
+
+    def _fitted(self, kinds: Sequence[Kind]) -> dict[Kind, Proposal]:
+        """Those of them that are of any use."""
+        fits = {kind: kind.fit(self.ground) for kind in kinds if kind.applies(self.ground)}
+        useful = [kind for kind, fit in fits.items() if not kind.is_pointless(self.ground, fit)]
+        return {kind: self._with_warps(fits[kind]) for kind in useful}
+
+    def _with_warps(self, fit: Proposal) -> Proposal:
+        return fit_warps(fit, self.ground.sample, WARP_ROUNDS) if isinstance(fit, Warped) else fit
 
     def _find_axes(self, party: Party) -> Asking[Axes]:
         target, slopes = self.target, party.settled.slope

@@ -18,6 +18,7 @@ from .brief import Brief
 from .explore.party import Party, explore
 from .findings import findings, leading_design_points
 from .finish import Entry, finish
+from .fit.clusters import LEAST_GAIN
 from .kinds import KINDS, NAMES, Kind
 from .learner import FAR, Learner
 from .race import race
@@ -214,20 +215,38 @@ class Survey:
         if self._outdone:
             return [finish(self.kinds[0], self.kinds[0].fit(ground), ground)]
         contends = learner.roster.contends
-        starters = [kind for kind in self.kinds if not kind.learns or contends(kind)]
-        fits = {kind: self._last_fit(kind) for kind in starters if kind.applies(ground)}
-        useful = {kind: fit for kind, fit in fits.items() if not kind.is_pointless(ground, fit)}
         ranked = [kind for kind in learner.fits if kind in self.kinds] or self.kinds
-        if (leader := next(filter(contends, ranked), ranked[0])) not in useful:
+        leader = next(filter(contends, ranked), ranked[0])
+        fits: dict[Kind, Proposal] = {}
+        entries: list[Entry] = []
+        for kind in self.kinds:
+            if kind.learns and (not contends(kind) or self._cannot_win(kind, leader, entries)):
+                continue
+            if kind.applies(ground):
+                fits[kind] = self._last_fit(kind)
+                if not kind.is_pointless(ground, fits[kind]):
+                    entries.append(finish(kind, fits[kind], ground))
+        if not any(entry.kind is leader or _is_nearly_exact(entry) for entry in entries):
             # It has ceased to apply, or repeats a kind which may be absent or worse fitted.
             fit = fits.get(leader) or self._last_fit(leader)
-            rivals = [ground.misfit(useful[kind]) for kind in useful if kind.learns]
+            rivals = [ground.misfit(fits[entry.kind]) for entry in entries if entry.kind.learns]
             if not rivals or np.min(rivals) > ground.misfit(fit) + CLOSE:
-                useful[leader] = fit
-        return [finish(kind, fit, ground) for kind, fit in useful.items()]
+                entries.append(finish(leader, fit, ground))
+        return entries
+
+    def _cannot_win(self, kind: Kind, leader: Kind, entries: list[Entry]) -> bool:
+        if kind.is_flexible and any(map(_is_nearly_exact, entries)):
+            return True
+        rivals = [other for other in self.kinds if self.learner.roster.contends(other)]
+        return kind is not leader and any(r.supersedes(kind, self.learner.ground) for r in rivals)
 
     def _last_fit(self, kind: Kind) -> Proposal:
         learner, fit = self.learner, kind.fit(self.learner.ground)
         if kind.several and learner.rounds:
             return self.atlas.covering(fit, learner.log_mass, self.brief.room.components)
         return fit
+
+
+def _is_nearly_exact(entry: Entry) -> bool:
+    """Whether a simple kind leaves less than another component, or a bend, would have to earn."""
+    return entry.kind.learns and not entry.kind.is_flexible and entry.variance < LEAST_GAIN

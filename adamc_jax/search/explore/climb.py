@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..target import Asking, Points, Target, join
-from ..weighted import TINY, Floats
+from ..weighted import TINY, Floats, unit_columns
 from .moves import Metric
 
 MEMORY = 8
@@ -16,6 +16,7 @@ LEVEL_GROUND = 0.01
 LOOK_BACK = 4
 LANDMARKS = 1024
 """The particles that each candidate is compared with. The work is their product."""
+CACHED_PAIRS = 2**16
 CANDIDATES = 16
 """For each start."""
 
@@ -37,12 +38,8 @@ def choose_starts(
         early = yield from target.sloped(early.z[:, : len(early.score) // 2])
         particles = yield from target.sloped(particles.z)
     uphill, here = metric.transposed(target.gradient(early)), metric.solve(early.z)
-    there = metric.solve(particles.z[:, :LANDMARKS])
-    squares = _dot(there, there)[:, None] - 2 * there.T @ here + _dot(here, here)
-    cosines = (there.T @ uphill - _dot(here, uphill)) / np.sqrt(
-        squares * _dot(uphill, uphill) + TINY
-    )
-    astray = np.argsort(cosines.max(0))[: count // 2]
+    astray = np.argsort(_best_aim(here, uphill, metric.solve(particles.z[:, :LANDMARKS])))
+    astray = astray[: count // 2]
     others = join(
         [
             early.take(np.delete(np.arange(early.size), astray)[:count]),
@@ -52,6 +49,27 @@ def choose_starts(
     return join(
         [early.take(astray), others.take(rng.permutation(others.size)[: count - len(astray)])]
     )
+
+
+def _best_aim(here: Floats, uphill: Floats, there: Floats) -> Floats:
+    """For each column, the largest signed square of the cosine between `uphill` and the way from
+    `here` to a column of `there`."""
+    centre = there.mean(1, keepdims=True)
+    here, there, uphill = (
+        x.astype(np.float32) for x in (here - centre, there - centre, unit_columns(uphill))
+    )
+
+    def piece(here: Floats, uphill: Floats) -> Floats:
+        along, squares = there.T @ uphill, there.T @ (-2 * here)
+        along -= _dot(here, uphill)
+        along *= np.abs(along)
+        squares += _dot(there, there)[:, None]
+        squares += _dot(here, here)
+        along /= squares.clip(np.finfo(np.float32).tiny, out=squares)
+        return along.max(0)
+
+    count = here.shape[1] * there.shape[1] // CACHED_PAIRS + 1
+    return np.concatenate([*map(piece, *(np.array_split(x, count, 1) for x in (here, uphill)))])
 
 
 def climb(target: Target, starts: Points, metric: Metric, allowance: int) -> Asking[Points]:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import expit, ndtri
 
+from ...backend.namespace import NUMPY
 from ...proposals.warps import EDGE, KNOTS, SPACING
 from ..weighted import TINY, Floats, columns, resample
 
@@ -72,8 +73,11 @@ def _following(first: float, width: Floats, mass: Floats, ends: Floats, share: f
 def locate(y: Floats, knots: Floats) -> Floats:
     """Each y's position among its axis's knots, from 0 to KNOTS - 1."""
     position = np.clip((y + EDGE) / SPACING, 0, KNOTS - 1)
-    for axis in np.flatnonzero((knots != _EVEN).any(1)):
-        position[axis] = np.interp(y[axis], knots[axis], np.arange(KNOTS))
+    if len(axes := np.flatnonzero((knots != _EVEN).any(1))):
+        y, knots = y[axes], knots[axes]
+        numbers, widths = np.indices(knots.shape, float)[1], np.diff(knots, append=np.inf)
+        knot, number, width = NUMPY.at_last_below(y, knots, numbers, widths)
+        position[axes] = number + np.maximum(y - knot, 0) / width
     return position
 
 

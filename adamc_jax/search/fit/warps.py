@@ -121,15 +121,19 @@ class _Axes:
         )
         dim, count = y.shape
         self.knots = place_knots(y, self.weight, self.noise)
-        position = locate(y, self.knots)
+        # A row for each point, with two entries for each axis.
+        position = np.ascontiguousarray(locate(y, self.knots).T)
+        entries, knots = np.empty((count, dim, 2)), np.empty((count, dim, 2), np.int32)
         cell = np.minimum(position.astype(np.int32), KNOTS - 2)
-        knot, fraction = cell + KNOTS * np.arange(dim, dtype=np.int32)[:, None], position - cell
-        entries, knots = np.stack([1 - fraction, fraction], 2), np.stack([knot, knot + 1], 2)
-        starts = 2 * dim * np.arange(count + 1)
-        self.hats = csr_array(
-            (entries.swapaxes(0, 1).ravel(), knots.swapaxes(0, 1).ravel(), starts),
-            (count, dim * KNOTS),
+        np.subtract(1, np.subtract(position, cell, out=entries[..., 1]), out=entries[..., 0])
+        np.add(
+            1,
+            np.add(cell, KNOTS * np.arange(dim, dtype=np.int32), out=knots[..., 0]),
+            out=knots[..., 1],
         )
+        starts = 2 * dim * np.arange(count + 1, dtype=np.int32)
+        self.hats = csr_array((entries.ravel(), knots.ravel(), starts), (count, dim * KNOTS))
+        self._by_knot = self.hats.T
         self.unwarped = logs[self.near]
         # What turns an axis's normal log density into that of its warp, but for the heights.
         beyond = np.maximum(np.maximum(self.knots[:, :1] - y, y - self.knots[:, -1:]), 0)
@@ -158,7 +162,7 @@ class _Axes:
 
     def _sums(self, *terms: Floats) -> Floats:
         """(terms, axes, knots): each term, summed under each axis's hat functions."""
-        return (self.hats.T @ np.stack(terms, 1)).T.reshape(len(terms), -1, KNOTS)
+        return (self._by_knot @ np.stack(terms, 1)).T.reshape(len(terms), -1, KNOTS)
 
     def match_marginals(self) -> None:
         total = self.weight.sum() + TINY

@@ -12,6 +12,7 @@ from .tilted import Tilted
 from .triangular import Triangular
 
 KINDS = (Nominal, Shifted, Product, Rotated, Mixture, Triangular, Regional, Stepped, Tilted)
+"""The simple ones come first."""
 NAMES = tuple(kind.name for kind in KINDS)
 
 __all__ = ["KINDS", "NAMES", "Ground", "Kind"]

@@ -21,6 +21,8 @@ from ..weighted import Floats, columns, log_sum
 
 ROTATED_CORRELATION = 0.02
 """In nats. Axes from gradients are in a good order already, so turning them must gain this."""
+LEVEL = 1.25
+"""Variances within this factor are level."""
 THRIFT = {"value": 2.5, "log": 1.0, "event": 1.0}
 """A plain integral can gain many digits from one smooth component, so others cost it more."""
 POINTS_PER_COMPONENT, MOST_BATCHES, AFFORDABLE_AXES = 64, 3, 256
@@ -171,6 +173,8 @@ class Kind:
     """Whether it can be fitted to particles alone, without losing any of their regions."""
     several: ClassVar[bool] = False
     """Whether it can have more than one component."""
+    is_flexible: ClassVar[bool] = True
+    """False if it is one component with no bends, which is quick to fit."""
 
     @staticmethod
     def has_room(room: Room) -> bool:
@@ -183,6 +187,10 @@ class Kind:
     def fit(self, ground: Ground) -> Proposal:
         """Without warps."""
         raise NotImplementedError
+
+    def supersedes(self, other: "Kind", ground: Ground) -> bool:
+        """Whether it does all that the other could here, which then needs no last fit."""
+        return False
 
     def is_pointless(self, ground: Ground, proposal: Any) -> bool:
         """Whether this fit cannot win, or would repeat another kind's."""

@@ -11,7 +11,7 @@ FEWEST_HITS = 16
 
 
 class Nominal(Kind):
-    name, learns = "nominal", False
+    name, learns, is_flexible = "nominal", False, False
 
     def fit(self, ground: Ground) -> Warped:
         return Warped.nominal(ground.room.dim, ground.room.lead)

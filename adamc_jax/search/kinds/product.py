@@ -10,7 +10,7 @@ MISALIGNED = 2.0
 
 
 class Product(Kind):
-    name = "product"
+    name, is_flexible = "product", False
 
     def fit(self, ground: Ground) -> Warped:
         axes = Axes.original(ground.room.dim)

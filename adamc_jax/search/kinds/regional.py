@@ -4,7 +4,7 @@ import numpy as np
 
 from ...proposals.warped import Warped
 from ..atlas import FEW
-from .base import Ground
+from .base import Ground, Kind
 from .triangular import Triangular
 
 NEAR = 0.01
@@ -27,6 +27,9 @@ class Regional(Triangular):
             for share in regions
         ]
         return ground.proposal(components, masses, axes)
+
+    def supersedes(self, other: Kind, ground: Ground) -> bool:
+        return type(other) is Triangular and self.applies(ground)
 
     def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         return len(proposal.components) == 1
