@@ -41,7 +41,7 @@ MECHANISMS = {
     ),
     "Following a rising mass": ({"learner.DISCOVERY": inf}, ["resonances-6", "rosenbrock-10"]),
     "Even shares in the guide": (
-        {"proposal.EVENING": 1},
+        {"proposals.base.EVENING": 1},
         ["funnel-10"],
     ),
     "Mixtures' thrift and stress": (
@@ -103,7 +103,7 @@ MECHANISMS = {
         ["many-well-32", "camel-16"],
     ),
     "Insurance in the last fit": (
-        {"finish.DOUBT": 0, "finish.SURE": 0, "finish.PREMIUM": 0, "warped.WIDEST": 1},
+        {"finish.DOUBT": 0, "finish.SURE": 0, "finish.PREMIUM": 0, "proposals.warped.WIDEST": 1},
         ["resonances-6", "oscillator-32"],
     ),
     "Descents' restraint": (
@@ -133,6 +133,10 @@ MECHANISMS = {
         {"surrogate.learn.CAUTION": 0, "surrogate.learn.CUSHION": 0, "surrogate.learn.WARY": 0},
         ["two-dof-8 simulated", "breitung-piecewise simulated"],
     ),
+    "Skipping the fits that cannot win": (
+        {"survey.NEARLY_EXACT": 0},
+        ["genz-gaussian", "product-peak-12", "asian-70"],
+    ),
     "Narrowing a tail's bands": (
         {"tails.survey.LEAST_DOUBT": 1.0},
         ["largest-of-20 quantile", "lognormal-50 shortfall"],
@@ -158,9 +162,13 @@ def switched_off(constants):
     with contextlib.ExitStack() as stack:
         for path, off in constants.items():
             home, _, name = path.rpartition(".")
-            value = getattr(importlib.import_module(f"adamc_jax.search.{home}"), name)
+            home = home if home.startswith("proposals.") else f"search.{home}"
+            value = getattr(importlib.import_module(f"adamc_jax.{home}"), name)
             for title, module in list(sys.modules.items()):
-                if title.startswith("adamc_jax.search") and vars(module).get(name) is value:
+                if (
+                    title.startswith(("adamc_jax.search", "adamc_jax.proposals"))
+                    and vars(module).get(name) is value
+                ):
                     stack.enter_context(mock.patch.object(module, name, off))
         yield
 

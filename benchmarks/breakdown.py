@@ -40,7 +40,8 @@ def looped(part):
         blank = jnp.zeros_like(part(jnp.uint32(0)))
         return lax.fori_loop(np.uint32(0), steps, lambda step, _: part(step), blank)
 
-    compiled = jax.jit(loop, compiler_options=platform.compiler_options("loop"))
+    lowered = jax.jit(loop).lower(np.uint32(STEPS))
+    compiled = platform.compiled(lowered, platform.compiler_options("loop"))
     return lambda: compiled(np.uint32(STEPS))
 
 

@@ -75,6 +75,11 @@ def main():
         ("A user's mean shift over `GaussianMean(64)`, paper's method", asian(BY_KEY), asian()),
         ("The same, default method", asian(BY_KEY, None), asian(method=None)),
         ("The same, paper's method, with `transform=`", asian(BY_NOISE), asian()),
+        (
+            "The same, default method, 1,024 chains × 40 steps over × 400",
+            asian(BY_KEY, None, 1024, 40),
+            asian(method=None, chains=1024, steps=400),
+        ),
         ("`Gaussian(3)` over `Gaussian(2)`, paper's method", cube(3, paper), cube(2, paper)),
         ("The default method over the paper's, `Gaussian(2)`", cube(2, None), cube(2, paper)),
         ("2¹⁹ chains over 4,096, 64 steps", asian(chains=2**19, steps=64), asian(steps=64)),

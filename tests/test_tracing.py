@@ -162,12 +162,11 @@ def test_the_same_function_made_again_is_the_same_program(make):
 
 
 def test_a_compilation_that_failed_is_tried_again(monkeypatch):
-    def once_only(self):
+    def once_only(self, options):
         monkeypatch.undo()
         raise MemoryError
 
     start = lambda: compilation.Compiled(jnp.cbrt, (), np.float64(8))(np.float64(8))
-    compilation.platform.compiler_options("often")
     monkeypatch.setattr(jax.stages.Lowered, "compile", once_only)
     with pytest.raises(MemoryError):
         start()

@@ -123,20 +123,27 @@ def stretch_length(numbers_per_step: int) -> int:
 
 
 @functools.cache
-def _accepts(*options: tuple[str, Any]) -> bool:
+def _accepts(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.int32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.int32(0)).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
 
 
+def compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    """An option that this XLA does not know is left out."""
+    try:
+        return lowered.compile(options)
+    except (jax.errors.JaxRuntimeError, ValueError):
+        if len(known := dict(filter(_accepts, options.items()))) == len(options):
+            raise
+        return lowered.compile(known)
+
+
 def compiler_options(use: Use) -> dict[str, Any]:
-    """Options for our own programs only. One that this XLA does not know is left out."""
-    wanted = _OPTIONS | _FOR_USE[use]
-    if not on_cpu():
-        return {}
-    return wanted if _accepts(*wanted.items()) else dict(filter(_accepts, wanted.items()))
+    """For our own programs only."""
+    return _OPTIONS | _FOR_USE[use] if on_cpu() else {}
 
 
 def step_bytes() -> int:

@@ -89,7 +89,8 @@ class Columnwise:
             ]
             found, structure = jax.tree.flatten(self._program([*fixed, blocks, *padded]))
             parts.append([np.asarray(leaf)[..., :count] for leaf in found])
-        return structure.unflatten([np.concatenate(each, -1) for each in zip(*parts, strict=True)])
+        joined = [np.concatenate(each, -1) for each in zip(*parts, strict=True)]
+        return jax.tree.unflatten(structure, joined)
 
     def _padded(self, columns: np.ndarray, dtype: Any) -> np.ndarray:
         """The last block is filled with a point that the function must accept anyway."""

@@ -96,5 +96,5 @@ def _compile(
             program, mesh=where, in_specs=specs, out_specs=SHARDED, check_vma=False
         )
         placed["in_shardings"] = tuple(NamedSharding(where, spec) for spec in specs)
-    jitted = jax.jit(mapped, compiler_options=platform.compiler_options(use), **placed)
-    return in_background(jitted.lower(*shapes).compile)
+    lowered = jax.jit(mapped, **placed).lower(*shapes)
+    return in_background(platform.compiled, lowered, platform.compiler_options(use))

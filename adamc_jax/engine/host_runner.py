@@ -14,15 +14,17 @@ import numpy as np
 from .. import arrays
 from ..arrays import Tree
 from ..backend import blas, heap, platform
+from ..backend.lanes import vectorize
 from ..inputs.blackbox import raise_pending
+from ..proposals.base import log_normal
 from ..results import moments
 from ..results.moments import ChainState, Moments
 from ..weights import Weights
 from . import faults, scan
 from .columnwise import Columnwise, blocks_for
 from .scan import Tiling
-from .threads import Queue, finished
 from .step import Estimator, weigh
+from .threads import Queue, finished
 
 BLOCK_WIDTH, CALL_NUMBERS = 256, 2**17
 """The points that the function takes at a time, and the numbers that go in and out of one call."""
@@ -119,8 +121,8 @@ class HostRunner:
         wanted = slice((steps[0] - first) * points, (steps.stop - first) * points)
         with blas.one_thread(estimator.integrand.calls_host), np.errstate(all="ignore"):
             x, log_q = (drawn[..., wanted] for drawn in self._draw(first, chain))
-            remote = estimator.family.is_remote(self._theta, x)
-        weights, by_integrand = self._weigh((), (x, log_q, remote))
+            columns = x, log_q - log_normal(x), estimator.family.is_remote(self._theta, x)
+        weights, by_integrand = self._weigh((), columns)
         if estimator.has_callbacks:
             raise_pending(estimator)
         if (bad := np.isnan(weights.value).any(0)).any():
@@ -149,8 +151,13 @@ def numbers_per_point(estimator: Estimator) -> int:
 
 
 def _weigh(shared: tuple[Estimator, Any], given: Tree, columns: Any) -> Any:
-    """Also which points were NaN before any control variates."""
-    estimator, regression = shared
-    samples = weigh(estimator, None, regression, *columns)[0]
+    """Also which points were NaN before any control variates.
+
+    The proposal's density comes as a ratio to the nominal one, so that the rounding of that one's
+    constant cancels. In float32 it would bias an estimate in many inputs by more than its error.
+    """
+    (estimator, regression), (x, log_ratio, remote) = shared, columns
+    log_q = log_ratio + vectorize(estimator.integrand.space.log_probability, x)
+    samples = weigh(estimator, None, regression, x, log_q, remote)[0]
     plain = samples.weights.value if samples.raw is None else samples.raw
     return samples.weights, (plain != plain).any(0)

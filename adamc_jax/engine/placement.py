@@ -84,14 +84,20 @@ class Runner:
         self.estimator, (self._theta, state) = estimator, scan.apart(estimator, state)
         self._shared = self._place((estimator, self._theta), SHARED)
 
+        repeated = [leaf for leaf in jax.tree.leaves(state) if not leaf.strides[0]]
+        alike = {id(leaf): arrays.repeat(leaf[0], self._rows) for leaf in repeated}
+
         def share(first: int) -> Share:
             def rows(leaf: Any) -> Any:
                 if not leaf.strides[0]:
-                    return arrays.repeat(leaf[0], self._rows)
+                    return alike[id(leaf)]
                 return leaf[np.minimum(chain, self._chains - 1)]
 
             chain = np.arange(first, first + self._rows, dtype=np.uint32)
             whole = Share(chain, jax.tree.map(rows, state), np.zeros(self._rows, bool))
+            if platform.on_cpu() and len(jax.devices()) == 1:
+                # The program takes NumPy's arrays many times faster than `device_put` does.
+                return whole
             return self._place(whole, SHARDED)
 
         self._shares = [share(first) for first in self._firsts()]
@@ -163,6 +169,9 @@ class Runner:
 
 def _local_parts(array: Array) -> list[np.ndarray]:
     """This host's rows. Whatever comes from a device comes through here."""
+    if isinstance(array, np.ndarray) or len(array.sharding.device_set) == 1:
+        with jax.transfer_guard_device_to_host("allow"):
+            return [np.asarray(array)]
     shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
     return [jax.device_get(shard.data) for shard in shards]
 

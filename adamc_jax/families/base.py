@@ -15,7 +15,7 @@ from ..noise import Draws, Needs, root_key, single_batch
 from ..parts import Part
 
 HostProposal = Callable[[Draws], tuple[Any, Any]]
-"""`Family.propose` at one theta, in NumPy."""
+"""`Family.propose` at one theta, in NumPy, on a standard normal space."""
 
 
 class Family(Part):
@@ -88,7 +88,10 @@ class Family(Part):
 
     def point_shape(self, theta: Tree) -> Tree:
         """The shapes and types of one point."""
-        return jax.eval_shape(self.sample, np.zeros(2, np.uint32), theta)
+        needs, real = self.needs, arrays.real()
+        sizes = (needs.normals, real), (needs.uniforms, real), (2 * needs.key, np.dtype(np.uint32))
+        draws = Draws(*(np.zeros(size, dtype) if size else None for size, dtype in sizes))
+        return jax.eval_shape(self.transform, self.as_theta(theta), draws)
 
     def frozen(self, theta: Tree) -> Self:
         """This family, with any user's functions traced for parameters shaped like `theta`."""

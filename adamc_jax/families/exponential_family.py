@@ -148,6 +148,10 @@ class ExponentialFamily(ExponentialBase):
         noise = [part for part in (draws.normal, draws.uniform) if part is not None]
         return self.functions["transform"](jnp.concatenate(noise), theta)
 
+    def point_shape(self, theta: Tree) -> Tree:
+        sampler = self.functions["sample" if self.noise.key else "transform"]
+        return sampler.returned if isinstance(sampler, Traced) else super().point_shape(theta)
+
     def frozen(self, theta: Tree) -> Self:
         sampler, source = "transform", np.zeros(sum(self.noise), arrays.real())
         if self.noise.key:

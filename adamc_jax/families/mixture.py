@@ -67,6 +67,9 @@ class Mixture(Family):
         floor = 1e-3 / len(self.components)
         return Simplex(floor), tuple(map(self.family.default_constraint, theta0[1]))
 
+    def point_shape(self, theta: Tree) -> Tree:
+        return self.family.point_shape(self.components[0])
+
     def frozen(self, theta: Tree) -> Self:
         return self._with(family=self.family.frozen(self.components[0]))
 

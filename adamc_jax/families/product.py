@@ -46,6 +46,9 @@ class Product(ExponentialBase):
             raise ValueError(f"theta0 must be a tuple of {len(self.factors)}, one for each factor.")
         return self._each("as_theta", value)
 
+    def point_shape(self, theta: Tree) -> Tree:
+        return self._each("point_shape", theta)
+
     def frozen(self, theta: Tree) -> Self:
         return self._with(factors=self._each("frozen", theta))
 

@@ -100,7 +100,7 @@ def from_one(moments: Moments) -> Moments:
     return Moments(0 * unit, totals, 0 * totals, moments.peaks * unit[..., None], cross)
 
 
-def accumulate(moments: Moments, weights: Weights, a: Array, turn: Any = 0) -> Moments:
+def accumulate(moments: Moments, weights: Weights, a: Any, turn: Any = 0) -> Moments:
     """Add weights of shape (outputs, samples), each counted `a` times, in NumPy or in a program.
 
     Further leading axes are chains. If the samples are fewer than the buckets, `turn` says which

@@ -261,7 +261,7 @@ class Learner:
         )
 
     def _refit(self) -> None:
-        """The flexible kinds are dear, so they rest if a simple one is close and beats the leader."""
+        """Flexible kinds are dear, so they rest if a simple one is close and beats the leader."""
         kinds, sample = self.roster.line_up(self.rounds), self.ground.sample
         # A mixture that is close from the start would otherwise never meet a rival.
         untried = self.roster.kinds if self.rounds == 1 and len(self.leader.shares) > 1 else []

@@ -18,7 +18,7 @@ from .brief import Brief
 from .explore.party import Party, explore
 from .findings import findings, leading_design_points
 from .finish import Entry, finish
-from .fit.clusters import LEAST_GAIN
+from .fit import clusters
 from .kinds import KINDS, NAMES, Kind
 from .learner import FAR, Learner
 from .race import race
@@ -36,6 +36,8 @@ GATHERED = (3, 12)
 """The batches for the last fit: at least, and at most however many the plan has left over."""
 SURPRISE = 0.3
 """In nats. A rise in the divergence that shows a new region, and not noise."""
+NEARLY_EXACT = clusters.LEAST_GAIN
+"""A simple kind with less variance leaves too little for another component or a bend to earn."""
 
 
 class Survey:
@@ -248,5 +250,4 @@ class Survey:
 
 
 def _is_nearly_exact(entry: Entry) -> bool:
-    """Whether a simple kind leaves less than another component, or a bend, would have to earn."""
-    return entry.kind.learns and not entry.kind.is_flexible and entry.variance < LEAST_GAIN
+    return entry.kind.learns and not entry.kind.is_flexible and entry.variance < NEARLY_EXACT

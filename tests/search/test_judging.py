@@ -1,4 +1,4 @@
-"""Pooling draws with particles, the race's measure, and the proposal's two implementations."""
+"""Pooling draws with particles, and choosing which kinds to fit and to race."""
 
 import dataclasses
 from types import SimpleNamespace

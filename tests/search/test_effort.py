@@ -1,0 +1,61 @@
+"""An easy target ends the search early, and a hard one does not."""
+
+import numpy as np
+import pytest
+
+from adamc_jax.inputs.distributions import read_distribution
+from adamc_jax.inputs.standard_normal import StandardNormal
+from adamc_jax.search.brief import Brief
+from adamc_jax.search.effort import make_effort, make_room
+from adamc_jax.search.kinds import KINDS
+from adamc_jax.search.outline import search
+from adamc_jax.search.survey import Survey
+
+from .helpers import served
+
+
+def skewed(z):
+    return -np.logaddexp(0, 4 * z).sum(0)
+
+
+def two_curves(z):
+    return -8 * (np.abs(z[0]) - 1.5 - z[1] ** 2 / 2) ** 2
+
+
+def searched(log_likelihood, budget, rng):
+    effort = make_effort(budget, 2, "log", True, budget // 8, budget // 2, False)
+    space, room = (
+        read_distribution("dist", StandardNormal(2), np.inf),
+        make_room(budget, 2, "log", None),
+    )
+    brief = Brief(
+        space, "log", 1, 0, True, False, effort, room, None, None, True, 7, budget // 8, float
+    )
+    survey = Survey(brief, rng)
+    served(search(survey), log_likelihood, survey.target)
+    return survey
+
+
+@pytest.fixture
+def last_fits(monkeypatch):
+    """The names of the kinds that were given one."""
+    names, last_fit = [], Survey._last_fit
+    monkeypatch.setattr(Survey, "_last_fit", lambda s, k: (names.append(k.name), last_fit(s, k))[1])
+    return names
+
+
+def test_no_flexible_kind_is_fitted_once_a_simple_one_is_nearly_exact(rng, last_fits):
+    assert searched(skewed, 2**17, rng).winner.variance < 0.01
+    assert "product" in last_fits
+    assert not {kind.name for kind in KINDS if kind.is_flexible} & set(last_fits)
+
+
+def test_separate_curved_regions_still_get_the_flexible_kinds(rng, last_fits):
+    winner = searched(two_curves, 2**17, rng).winner
+    assert winner.kind.is_flexible and winner.variance < 0.1
+    assert "regional" in last_fits and "triangular" not in last_fits
+
+
+def test_only_a_hard_targets_last_fit_keeps_growing_with_the_budget(rng):
+    easy, hard = (searched(each, 2**22, rng).learner.ground for each in (skewed, two_curves))
+    assert easy.sample.points.size < 60_000 < 90_000 < hard.sample.points.size
