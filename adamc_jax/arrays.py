@@ -13,6 +13,8 @@ from jax import Array, lax
 Tree = Any
 """Any pytree of arrays."""
 
+LOG_TWO_PI = math.log(2 * math.pi)
+
 # Recent GPUs round float32 products to TF32 by default, and a draw must agree with its density.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)

@@ -53,7 +53,7 @@ def noting(self, *given):
     used.append({part.device.id for part in chain if part.data[0] < self._chains})
 Runner.load = noting
 
-assert_agrees(am.expectation(call, NORMAL, key=0, budget=2**22), CALL, 1e-6)
+assert_agrees(am.expectation(call, NORMAL, key=0, budget=2**24), CALL, 1e-6)
 assert used[-1] == set(range(8))
 
 alone = run(chains=100)

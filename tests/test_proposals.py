@@ -119,7 +119,11 @@ def test_a_program_draws_what_the_host_does(proposal, program, request):
         request.getfixturevalue(fixture)
     dtype, tolerance = (np.float32, 3e-3) if program == "float32" else (np.float64, 1e-9)
     (family, theta), draws = packed(proposal, dtype), Draws(uniform=uniforms(1024).astype(dtype))
-    compiled = family if program == "any proposal's" else family.specialised(theta)
+    compiled = (
+        family
+        if program == "any proposal's"
+        else family.specialised(theta, program == "an accelerator's")
+    )
     found = jax.jit(compiled.propose)(theta, draws)
     for theirs, own in zip(found, family.on_host(theta)(draws), strict=True):
         assert theirs.dtype == dtype

@@ -16,8 +16,7 @@ from jax import lax
 from ..arrays import Tree, power_below
 from ..backend import platform
 from .compilation import Compiled
-from .footprint import is_large, points_at_once
-from .integrand import Integrand
+from .footprint import calls_simulator, is_large, points_at_once
 
 
 class Blocks(NamedTuple):
@@ -29,19 +28,22 @@ class Blocks(NamedTuple):
 
 
 def blocks_for(
-    integrand: Integrand, typical: int, width: int, columns: float, gradients: bool = False
+    parts: Tree, typical: int, width: int, columns: float, gradients: bool = False
 ) -> Blocks:
-    """For calls with a `typical` number of points. `width` and `columns` are what a block and a
-    call would have for a cheap function. A simulator sees no padding, and a large function little.
+    """For the functions in `parts`, in calls of a `typical` number of points.
+
+    `width` and `columns` are what a block and a call would have for a cheap function. A simulator
+    sees no padding, and a large function little.
     """
-    if integrand.calls_host or not platform.on_cpu():
-        fitting = points_at_once(integrand, typical, gradients)
-        return Blocks(math.gcd(fitting, typical))
+    if calls_simulator(parts):
+        return Blocks(math.gcd(points_at_once(parts, typical, gradients), typical))
+    if not platform.on_cpu():
+        return Blocks(points_at_once(parts, typical, gradients))
     use: platform.Use = "cheap"
-    if is_large(integrand):
+    if is_large(parts):
         # A search makes one call at a time, so XLA may as well spread it over the cores.
         width, use = min(width, power_below(typical)), "often" if gradients else "loop"
-    width = points_at_once(integrand, width, gradients)
+    width = points_at_once(parts, width, gradients)
     return Blocks(width, power_below(columns / width), use)
 
 

@@ -18,6 +18,10 @@ LARGE_BYTES = 2**16
 """A function that computes this much for one point costs more than a call of its program does."""
 
 
+def calls_simulator(parts: Tree) -> bool:
+    return any(function.program.calls_simulator for function in functions_in(parts))
+
+
 def is_large(parts: Tree) -> bool:
     return sum(_most_bytes(f.program.jaxpr, True) for f in functions_in(parts)) > LARGE_BYTES
 

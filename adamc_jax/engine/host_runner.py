@@ -22,6 +22,7 @@ from ..results.moments import ChainState, Moments
 from ..weights import Weights
 from . import faults, scan
 from .columnwise import Columnwise, blocks_for
+from .footprint import calls_simulator
 from .scan import Tiling
 from .step import Estimator, weigh
 from .threads import Queue, finished
@@ -45,17 +46,17 @@ class HostRunner:
         self, estimator: Estimator, group: int, key: Any, chains: int, one_chain: ChainState
     ) -> None:
         """At most `group` steps are drawn together."""
-        self._key, self._chains = key, chains
+        self._key, self._chains, self._simulates = key, chains, calls_simulator(estimator)
         integrand, numbers = estimator.integrand, numbers_per_point(estimator)
         chain_step = numbers * estimator.batch
         widest = min(
             DRAWN_NUMBERS // chain_step, SUMMED_NUMBERS // (integrand.outputs * estimator.batch)
         )
         # A simulator gets one large call.
-        parts = 1 if integrand.calls_host else -(-chains // max(widest, 1))
+        parts = 1 if self._simulates else -(-chains // max(widest, 1))
         self.tiling = Tiling(width := -(-chains // parts), 1)
         points = width * estimator.batch
-        self._blocks = blocks_for(integrand, points, BLOCK_WIDTH, CALL_NUMBERS / numbers)
+        self._blocks = blocks_for(estimator, points, BLOCK_WIDTH, CALL_NUMBERS / numbers)
         # A point must have the same place in its block wherever a chunk begins.
         aligned = estimator.batch % self._blocks.width == 0
         fitting = arrays.power_below(DRAWN_NUMBERS / (chain_step * width))
@@ -83,7 +84,7 @@ class HostRunner:
         spans = [range(max(first, start), min(first + group, end)) for first in firsts]
         sums = [finished(arrays.take(self._state.moments, part)) for part in parts]
         # A simulator is called from one thread, and keeps its own.
-        threaded = not self.estimator.integrand.calls_host
+        threaded = not self._simulates
         with (
             blas.one_thread(threaded),
             Queue(min(platform.cores(), MOST_THREADS) * threaded) as queue,
@@ -119,7 +120,7 @@ class HostRunner:
         # All of the group is drawn, since rounding may depend on the shape of a product.
         first, points = steps[0] - steps[0] % self._group, len(chain) * estimator.batch
         wanted = slice((steps[0] - first) * points, (steps.stop - first) * points)
-        with blas.one_thread(estimator.integrand.calls_host), np.errstate(all="ignore"):
+        with blas.one_thread(self._simulates), np.errstate(all="ignore"):
             x, log_q = (drawn[..., wanted] for drawn in self._draw(first, chain))
             columns = x, log_q - log_normal(x), estimator.family.is_remote(self._theta, x)
         weights, by_integrand = self._weigh((), columns)

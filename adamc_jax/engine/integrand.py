@@ -76,6 +76,11 @@ class Integrand(Part):
         """That of the result."""
         return self.layout
 
+    @property
+    def is_indicator(self) -> bool:
+        returned = jax.tree.leaves(self.function.returned)
+        return self.kind == "event" or all(leaf.dtype == bool for leaf in returned)
+
     def informed(self, notes: Mapping[str, Any]) -> Self:
         """With what a search has decided."""
         return self._with(complement=notes.get("complement", np.False_))

@@ -28,6 +28,8 @@ from .step import Estimator, init
 
 TAIL_BUCKETS = 4096
 """The maxima kept for the tail index, over all chains."""
+LONG_ESTIMATE = 1024
+"""In steps."""
 
 
 def is_searching(position: Position) -> bool:
@@ -138,8 +140,14 @@ class Job:
         family = estimator.family
         theta = position.state.theta
         if estimator.is_fixed and not (is_searching(position) or arrays.is_traced(theta)):
-            family = family.specialised(arrays.take(theta, 0))
+            family = family.specialised(arrays.take(theta, 0), self._repays_constant_loops)
         return dataclasses.replace(estimator, integrand=integrand, family=family)
+
+    @property
+    def _repays_constant_loops(self) -> bool:
+        """Without them an accelerator waits for the host. With them each proposal compiles."""
+        long = self.search is None or self.stages[0].steps >= LONG_ESTIMATE
+        return long and not platform.on_cpu()
 
     def steps(self, position: Position) -> Any:
         """Where the current stage ends."""
@@ -199,7 +207,9 @@ class Job:
         independent, kind = estimator.noise.independent, estimator.integrand.kind
         continued = not independent and self.task != "run" and self.is_last(position)
         several = arrays.is_traced(position.step) or bool(position.step > 1)
-        return Sampling(independent, kind == "event", continued and several, kind == "log")
+        return Sampling(
+            independent, estimator.integrand.is_indicator, continued and several, kind == "log"
+        )
 
     def identity(self) -> Identity:
         """Of all that decides the draws and the sums. The run's length does not."""

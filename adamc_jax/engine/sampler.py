@@ -72,16 +72,12 @@ def draw(family: Family, theta: Tree, key: Any, count: int) -> tuple[Tree, Any, 
     return arrays.as_real(x), arrays.as_real(log_q), family.is_remote(theta, x)
 
 
-def to_own_units(space: Space, like: Tree) -> Columnwise:
-    """The map from columns `like` these to the user's points."""
-    numbers = arrays.size(arrays.take(like, np.s_[..., 0]))
-    width = min(arrays.power_below(CALL_NUMBERS / numbers), 4 * BLOCK_WIDTH)
-    return Columnwise(_points, (), space, (), like, Blocks(width))
-
-
 def in_own_units(space: Space, x: Tree) -> Tree:
     """The user's points for these columns, on the leading axis."""
-    return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), to_own_units(space, x)((), x))
+    numbers = arrays.size(arrays.take(x, np.s_[..., 0]))
+    blocks = Blocks(min(arrays.power_below(CALL_NUMBERS / numbers), 4 * BLOCK_WIDTH))
+    points = Columnwise(_points, (), space, (), x, blocks)((), x)
+    return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), points)
 
 
 def _points(space: Space, given: Tree, x: Tree) -> Tree:

@@ -21,7 +21,7 @@ from .sampler import in_own_units
 from .session import Session
 from .step import Estimator
 
-BLOCK_WIDTH, CALL_NUMBERS = 64, 2**13
+QUESTION_WIDTH, QUESTION_NUMBERS = 64, 2**13
 """The points that the function takes at a time, and the numbers in one call's points. Most of a
 search's questions are small."""
 
@@ -41,10 +41,12 @@ class Answerer:
 
     def __init__(self, searcher: Searcher, estimator: Estimator) -> None:
         self._estimator, self._gradients = estimator.function_only(), searcher.gradients
-        self._has_callbacks, integrand = self._estimator.has_callbacks, estimator.integrand
+        self._has_callbacks = self._estimator.has_callbacks
         points, log_units = _blank_question(searcher, estimator)
-        columns = CALL_NUMBERS / len(points)
-        blocks = blocks_for(integrand, searcher.width, BLOCK_WIDTH, columns, self._gradients)
+        columns = QUESTION_NUMBERS / len(points)
+        blocks = blocks_for(
+            self._estimator, searcher.width, QUESTION_WIDTH, columns, self._gradients
+        )
         self._program = Columnwise(
             answer, (self._gradients,), self._estimator, log_units, points, blocks
         )

@@ -64,4 +64,5 @@ class Queue:
 
     def _wait(self, leaving: int) -> None:
         while len(self._pending) > leaving:
-            self._pending.popleft().result()
+            self._pending[0].result()
+            self._pending.popleft()

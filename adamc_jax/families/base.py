@@ -97,8 +97,9 @@ class Family(Part):
         """This family, with any user's functions traced for parameters shaped like `theta`."""
         return self
 
-    def specialised(self, theta: Tree) -> Self:
-        """This family for one concrete theta, with no code for what that does not use."""
+    def specialised(self, theta: Tree, exactly: bool) -> Self:
+        """This family for one concrete theta, with no code for what that does not use. If not
+        `exactly`, its loops have open lengths, and it serves similar parameters too."""
         return self
 
     def on_host(self, theta: Tree) -> HostProposal | None:

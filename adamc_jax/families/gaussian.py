@@ -1,21 +1,17 @@
 """Gaussian families: a mean shift, a diagonal covariance and a full one."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import arrays, checks
-from ..arrays import Tree, matmul
+from ..arrays import LOG_TWO_PI, Tree, matmul
 from ..backend import linalg
 from ..backend.lanes import vectorize
 from ..constraints import Box, Spectral
 from ..noise import Draws, Needs
 from .exponential_family import ExponentialBase
-
-LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def standard_log_density(z: Array) -> Array:

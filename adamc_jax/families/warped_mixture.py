@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from .. import arrays
 from ..arrays import Tree
-from ..backend import platform
 from ..backend.namespace import namespace
 from ..noise import Draws, Needs
 from ..proposals import unpacking
@@ -44,9 +43,9 @@ class WarpedMixture(Family):
             raise ValueError("theta must be a result's, from a one-call task with as many inputs.")
         return theta
 
-    def specialised(self, theta: Theta) -> Self:
+    def specialised(self, theta: Theta, exactly: bool) -> Self:
         exact = Structure.of(theta)
-        return self._with(structure=exact.rounded(Room.of(theta)) if platform.on_cpu() else exact)
+        return self._with(structure=exact if exactly else exact.rounded(Room.of(theta)))
 
     def on_host(self, theta: Theta) -> HostProposal:
         proposal = unpacking.on_host(theta)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from scipy.special import ndtri
 
 from .. import arrays
-from ..families.gaussian import LOG_TWO_PI
+from ..arrays import LOG_TWO_PI
 from ..parts import Part
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
 from .. import arrays
-from ..families.gaussian import LOG_TWO_PI
+from ..arrays import LOG_TWO_PI
 from .law import Law
 from .tabulated import TABLE_EDGE, Support, Tabulated, audit
 

@@ -5,12 +5,12 @@ import functools
 import math
 from typing import Any, NamedTuple, Self
 
+from ..arrays import LOG_TWO_PI
 from ..backend.namespace import namespace
 
 Floats = Any
 """An array of NumPy's or of JAX's."""
 
-LOG_TWO_PI = math.log(2 * math.pi)
 EVENING = 0.25
 """The power of their masses by which parts share a guide's points, so light ones are measured."""
 
@@ -72,9 +72,23 @@ class Proposal:
         """Each column of `uniform` as a draw from the component picked for it."""
         raise NotImplementedError
 
+    def pick(self, uniform: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each column's component, whether the defence takes its place, and the other uniforms.
+
+        The first Sobol coordinate is the best, and picks the component if there is a choice.
+        """
+        xp, alone = namespace(uniform), self.count == 1
+        last, first = (uniform[-1], uniform[:-1]), (uniform[0], uniform[1:])
+        if isinstance(alone, bool):
+            picker, uniform = last if alone else first
+        else:
+            picker, uniform = (xp.where(alone, a, b) for a, b in zip(last, first, strict=True))
+        picked = xp.count_below(xp.cumsum(self.shares) * (1 - self.defence.share), picker)
+        return xp.minimum(picked, self.count - 1), picked >= self.count, uniform
+
     def draw(self, uniform: Floats) -> tuple[Floats, Floats]:
         """A point for each column of dim + 1 uniforms, and whether the defence drew it."""
-        picked, defends, uniform = self._pick(uniform)
+        picked, defends, uniform = self.pick(uniform)
         z = self.place(picked, uniform)
         if self.is_defended:
             z = namespace(z).with_columns(z, defends, self._defensive_draw, uniform)
@@ -114,20 +128,6 @@ class Proposal:
     def _draw_with_density(self, uniform: Floats) -> tuple[Floats, Floats, Floats]:
         z, defends = self.draw(uniform)
         return z, defends, self.log_density(z)
-
-    def _pick(self, uniform: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each column's component, whether the defence takes its place, and the other uniforms.
-
-        The first Sobol coordinate is the best, and picks the component if there is a choice.
-        """
-        xp, alone = namespace(uniform), self.count == 1
-        last, first = (uniform[-1], uniform[:-1]), (uniform[0], uniform[1:])
-        if isinstance(alone, bool):
-            picker, uniform = last if alone else first
-        else:
-            picker, uniform = (xp.where(alone, a, b) for a, b in zip(last, first, strict=True))
-        picked = xp.count_below(xp.cumsum(self.shares) * (1 - self.defence.share), picker)
-        return xp.minimum(picked, self.count - 1), picked >= self.count, uniform
 
     def _defensive_draw(self, uniform: Floats) -> Floats:
         return self.defence.spread * namespace(uniform).normal_quantile(uniform)

@@ -205,7 +205,7 @@ class Warped(Proposal):
         """A lone component knows the density of its own draws, which halves the work."""
         if not (isinstance(self.count, int) and self.count == 1):
             return super()._draw_with_density(uniform)
-        _, defends, uniform = self._pick(uniform)
+        _, defends, uniform = self.pick(uniform)
         x, logs = self.numbered[0][1].draw(uniform[: self.lead])
         z, rest = self._completed(x, uniform)
         logs = logs + rest

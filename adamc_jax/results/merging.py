@@ -26,7 +26,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         raise TypeError("merge takes one or more results, outside jit: am.merge(first, second).")
     descriptions = [run._description for run in runs]
     first = descriptions[0]
-    kinds = {(d.task, d.sampling.independent, d.sampling.indicator) for d in descriptions}
+    kinds = {(d.task, d.sampling.independent) for d in descriptions}
     changed = {name for d in descriptions for name in differences(first.likeness, d.likeness)}
     if len({description.at for description in descriptions}) > 1:
         raise ValueError("merge needs results for the same levels or thresholds.")

@@ -164,4 +164,4 @@ def _in_common_units(weights: Weights, counted: Array, floor: Array) -> tuple[Ar
     exponent = xp.maximum(xp.ceil(binary.max(-1)), floor)
     log_scale = log_factor + (own - exponent[..., None]) * math.log(2)
     w = xp.exp(live * log_scale.clip(NO_EXPONENT, 1)) * mantissa
-    return w * (live * xp.sign(value)), exponent
+    return xp.where(xp.isnan(value), np.nan, w * live * xp.sign(value)), exponent

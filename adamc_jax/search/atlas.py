@@ -30,6 +30,12 @@ class Atlas:
         self.modes: list[Mode] = []
         self.design = DesignPoints.none(dim)
 
+    def adds_to(self, proposal: Proposal, log_mass: float) -> bool:
+        """Whether it holds several peaks or design points, or a peak that is not covered."""
+        return max(len(self.modes), self.design.size) > 1 or bool(
+            self.uncovered(proposal, log_mass)
+        )
+
     def neglected(
         self, proposal: Proposal, log_mass: float, by: float = UNDERRATED, first: int = 0
     ) -> DesignPoints:

@@ -83,10 +83,16 @@ class Learner:
     def divergence(self) -> float:
         return self.roster.divergence
 
+    def is_one_region(self, proposal: Proposal) -> bool:
+        """Whether nothing shows mass apart from the bulk that this proposal serves. A light region
+        hardly moves a variance or a divergence, but it needs a component of its own."""
+        return not self.atlas.adds_to(proposal, self.log_mass) and len(self.region_shares) == 1
+
     @property
     def _is_easy(self) -> bool:
         """Whether one component is close. Then the search's sizes stop growing with the budget."""
-        return self.divergence < CLOSE and len(self.leader.shares) == 1 and not self.effort.exact
+        simple = self.divergence < CLOSE and len(self.leader.shares) == 1 and not self.effort.exact
+        return simple and self.is_one_region(self.leader)
 
     @property
     def _leans_on_particles(self) -> bool:
@@ -249,42 +255,54 @@ class Learner:
         return clusters.together(self.ground.start, seeds)
 
     def _stand_on(self, sample: Sample, axes: Axes, start: Clusters) -> None:
+        batch, easy = self.effort.batch, self.rounds and self._is_easy
         self.ground = Ground(
             self.target,
             sample,
             axes,
             start,
-            min(self.effort.batch, EASY_BATCH) if self._is_easy else self.effort.batch,
+            min(batch, EASY_BATCH) if easy else batch,
             self.atlas,
             self.room,
             self.rng,
         )
 
     def _refit(self) -> None:
-        """Flexible kinds are dear, so they rest if a simple one is close and beats the leader."""
-        kinds, sample = self.roster.line_up(self.rounds), self.ground.sample
-        # A mixture that is close from the start would otherwise never meet a rival.
-        untried = self.roster.kinds if self.rounds == 1 and len(self.leader.shares) > 1 else []
-        simple = self._fitted([k for k in dict.fromkeys([*kinds, *untried]) if not k.is_flexible])
-        if any(kind.is_flexible for kind in kinds):
+        """Flexible kinds are dear, so they rest if a simple one is close and beats the leader.
+
+        The simple one is judged on the points that it was fitted to, which flatters it. The cost of
+        a mistake is one round's guide, since every kind that contends still gets a last fit.
+        """
+        kinds, sample, simple = self.roster.line_up(self.rounds), self.ground.sample, {}
+        if any(kind.is_flexible for kind in kinds) and self.is_one_region(self.leader):
+            # A mixture that is close from the start would otherwise never meet a rival.
+            first = self.rounds == 1 and len(self.leader.shares) > 1
+            simple = self._useful_fits(
+                [k for k in (self.roster.kinds if first else kinds) if not k.is_flexible]
+            )
             found = {
                 k: sample.divergence(fit.log_density(sample.points.z)) for k, fit in simple.items()
             }
-            if min(found.values(), default=math.inf) < min(self.divergence, CLOSE):
-                self.fits = {kind: simple[kind] for kind in sorted(found, key=found.__getitem__)}
+            ranked = sorted(found, key=found.__getitem__)
+            if (
+                ranked
+                and found[ranked[0]] < min(self.divergence, CLOSE)
+                and self.is_one_region(simple[ranked[0]])
+            ):
+                self.fits = {kind: simple[kind] for kind in ranked}
                 return
         self._fit(kinds, simple)
 
     def _fit(self, kinds: Sequence[Kind], done: Mapping[Kind, Proposal]) -> None:
+        """`done` has the fits that have been made already."""
         kinds = [kind for kind in kinds if kind.applies(self.ground)] or kinds[:1]
         # The leader stays even if it repeats another kind, which may not have been fitted.
         fits = {kinds[0]: done.get(kinds[0]) or self._with_warps(kinds[0].fit(self.ground))}
         fits |= done
-        fits |= self._fitted([kind for kind in kinds if kind not in fits])
+        fits |= self._useful_fits([kind for kind in kinds if kind not in fits])
         self.fits = {kind: fits[kind] for kind in kinds if kind in fits}
 
-    def _fitted(self, kinds: Sequence[Kind]) -> dict[Kind, Proposal]:
-        """Those of them that are of any use."""
+    def _useful_fits(self, kinds: Sequence[Kind]) -> dict[Kind, Proposal]:
         fits = {kind: kind.fit(self.ground) for kind in kinds if kind.applies(self.ground)}
         useful = [kind for kind, fit in fits.items() if not kind.is_pointless(self.ground, fit)]
         return {kind: self._with_warps(fits[kind]) for kind in useful}

@@ -28,6 +28,8 @@ ROUNDING = np.finfo(float).eps ** 2
 """The variance of weights that are exactly constant."""
 ROUGH = 0.05
 """Predicted variances below this cannot be told apart."""
+LEAST_UNMET = 1e-4
+"""The search's points can predict this much variance for a proposal that is exact."""
 
 
 class Lap(NamedTuple):
@@ -72,7 +74,8 @@ def starters(entries: Sequence[Entry]) -> list[Entry]:
 
 
 def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -> Asking[Lap]:
-    z, log_q = entry.proposal.propose(sobol_uniforms(target.dim + 1, brief.effort.batch, rng))
+    uniform = sobol_uniforms(target.dim + 1, brief.effort.batch, rng)
+    z, log_q = entry.proposal.propose(uniform)
     answer = yield from target.ask(z)
     log_ratio = log_normal(z) - log_q
     target.latest = weights = target.weights(answer, log_ratio)
@@ -83,10 +86,18 @@ def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -
     size = np.exp(logs - peak)
     unit = size.mean(1, keepdims=True) + TINY
     w = np.sign(weights.value) * size / unit
-    w, coefficients = _controlled(w, answer.controls * np.exp(log_ratio))
-    log_variance = math.log(np.sum(w**2) / w.shape[1] + ROUNDING)
+    residual, coefficients = _controlled(w, answer.controls * np.exp(log_ratio))
+    # A whole net gives the defence exactly its share, which the lap's short pieces cannot.
+    defends = 1.0 * entry.proposal.pick(uniform)[1][None]
     if brief.sobol:
-        log_variance += log_gain(w, brief.length)
+        residual = _controlled(residual, defends)[0]
+    log_variance = math.log(residual.var(1).sum() + ROUNDING)
+    if brief.sobol:
+        log_variance += log_gain(residual, brief.length)
+    # Large weights that the search has met and the lap has not gain nothing from Sobol points.
+    unmet = entry.variance - OUTCLASSED * _controlled(w, defends)[0].var(1).sum()
+    if unmet > LEAST_UNMET:
+        log_variance = max(log_variance, math.log(unmet))
     return Lap(log_variance, coefficients * unit * np.exp(peak))
 
 

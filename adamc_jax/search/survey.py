@@ -18,7 +18,6 @@ from .brief import Brief
 from .explore.party import Party, explore
 from .findings import findings, leading_design_points
 from .finish import Entry, finish
-from .fit import clusters
 from .kinds import KINDS, NAMES, Kind
 from .learner import FAR, Learner
 from .race import race
@@ -36,8 +35,8 @@ GATHERED = (3, 12)
 """The batches for the last fit: at least, and at most however many the plan has left over."""
 SURPRISE = 0.3
 """In nats. A rise in the divergence that shows a new region, and not noise."""
-NEARLY_EXACT = clusters.LEAST_GAIN
-"""A simple kind with less variance leaves too little for another component or a bend to earn."""
+NEARLY_EXACT = 0.015
+"""In one region, a simple kind with less relative variance seldom loses to a flexible one."""
 
 
 class Survey:
@@ -222,13 +221,13 @@ class Survey:
         fits: dict[Kind, Proposal] = {}
         entries: list[Entry] = []
         for kind in self.kinds:
-            if kind.learns and (not contends(kind) or self._cannot_win(kind, leader, entries)):
+            if kind.learns and (not contends(kind) or self._is_outclassed(kind, leader, entries)):
                 continue
             if kind.applies(ground):
                 fits[kind] = self._last_fit(kind)
                 if not kind.is_pointless(ground, fits[kind]):
                     entries.append(finish(kind, fits[kind], ground))
-        if not any(entry.kind is leader or _is_nearly_exact(entry) for entry in entries):
+        if not any(entry.kind is leader or self._is_nearly_exact(entry) for entry in entries):
             # It has ceased to apply, or repeats a kind which may be absent or worse fitted.
             fit = fits.get(leader) or self._last_fit(leader)
             rivals = [ground.misfit(fits[entry.kind]) for entry in entries if entry.kind.learns]
@@ -236,18 +235,18 @@ class Survey:
                 entries.append(finish(leader, fit, ground))
         return entries
 
-    def _cannot_win(self, kind: Kind, leader: Kind, entries: list[Entry]) -> bool:
-        if kind.is_flexible and any(map(_is_nearly_exact, entries)):
+    def _is_outclassed(self, kind: Kind, leader: Kind, entries: list[Entry]) -> bool:
+        if kind.is_flexible and any(map(self._is_nearly_exact, entries)):
             return True
         rivals = [other for other in self.kinds if self.learner.roster.contends(other)]
         return kind is not leader and any(r.supersedes(kind, self.learner.ground) for r in rivals)
+
+    def _is_nearly_exact(self, entry: Entry) -> bool:
+        simple = entry.kind.learns and not entry.kind.is_flexible and entry.variance < NEARLY_EXACT
+        return simple and self.learner.is_one_region(entry.proposal)
 
     def _last_fit(self, kind: Kind) -> Proposal:
         learner, fit = self.learner, kind.fit(self.learner.ground)
         if kind.several and learner.rounds:
             return self.atlas.covering(fit, learner.log_mass, self.brief.room.components)
         return fit
-
-
-def _is_nearly_exact(entry: Entry) -> bool:
-    return entry.kind.learns and not entry.kind.is_flexible and entry.variance < NEARLY_EXACT

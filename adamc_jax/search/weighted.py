@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..backend.namespace import NUMPY
+from ..proposals.base import Floats as Floats
 from ..proposals.base import log_normal as log_normal
-
-Floats = Any
-"""A NumPy array of float64."""
 
 TINY = 1e-300
 """Keeps a division by a sum of weights finite when they are all zero."""

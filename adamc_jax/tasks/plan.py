@@ -123,7 +123,7 @@ def as_saved(plan: Plan, saved: Result, options: Mapping[str, Any]) -> Plan:
 
 
 def steps_on_host(plan: Plan, estimator: Estimator, expected: int) -> OnHost:
-    """None, if the evaluations that are `expected` would repay a compiled loop."""
+    """There are none if the evaluations that are `expected` would repay a compiled loop."""
     points = plan.replicates * plan.batch
     steps = HOST_NUMBERS // (points * numbers_per_point(estimator) + STEP_OVERHEAD)
     if expected > steps * points or not platform.on_cpu() or hosts.count() > 1:

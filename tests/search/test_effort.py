@@ -59,3 +59,14 @@ def test_separate_curved_regions_still_get_the_flexible_kinds(rng, last_fits):
 def test_only_a_hard_targets_last_fit_keeps_growing_with_the_budget(rng):
     easy, hard = (searched(each, 2**22, rng).learner.ground for each in (skewed, two_curves))
     assert easy.sample.points.size < 60_000 < 90_000 < hard.sample.points.size
+
+
+def with_a_light_peak(z):
+    """A shifted normal, and a narrow one with 1% of the mass, over the nominal density."""
+    narrow = np.log(0.01 / 0.5**2) - ((z - [[-2.5], [2.5]]) ** 2).sum(0) / (2 * 0.5**2)
+    return np.logaddexp(z[0] - 0.5, narrow + (z**2).sum(0) / 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_light_second_peak_gets_a_component_of_its_own(seed, rng):
+    assert searched(with_a_light_peak, 2**17, np.random.default_rng(seed)).winner.components > 1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ...proposals.base import LOG_TWO_PI
+from ...arrays import LOG_TWO_PI
 from ..target import Asking, Points, Target
 from ..weighted import Floats
 

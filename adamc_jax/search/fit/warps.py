@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.sparse import csr_array
 
-from ...proposals.base import LOG_TWO_PI
+from ...arrays import LOG_TWO_PI
 from ...proposals.warped import Component, Warped
 from ...proposals.warps import EDGE, KNOTS, NO_WARPS, TAIL_RATE, Warps
 from ..sample import Sample
