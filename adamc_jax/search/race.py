@@ -11,10 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..proposals.warped import Warped
 from .brief import Brief
 from .finish import Entry
 from .kinds.base import THRIFT
+from .kinds.nominal import Nominal
 from .nets import sobol_uniforms
+from .roster import LEVEL
 from .target import Asking, Target
 from .weighted import TINY, Floats, log_normal
 
@@ -70,7 +73,16 @@ def starters(entries: Sequence[Entry]) -> list[Entry]:
     """Those that could win, in the order in which to try them."""
     limit = OUTCLASSED * (min(entry.variance for entry in entries) + ROUGH)
     fit = [e for e in entries if not e.kind.learns or e.variance <= limit] or list(entries)
+    # Any change makes the weights steep at the cube's faces, which a short lap does not show. So on
+    # the inputs' own axes, a fit must have less variance than the nominal distribution has.
+    nominal = min((e.variance for e in entries if isinstance(e.kind, Nominal)), default=math.inf)
+    fit = [e for e in fit if LEVEL * e.variance < nominal or not _only_reshapes(e)] or fit
     return sorted(fit, key=lambda entry: (entry.kind.learns, entry.variance))
+
+
+def _only_reshapes(entry: Entry) -> bool:
+    simple = not (entry.kind.is_flexible or isinstance(entry.kind, Nominal))
+    return simple and isinstance(entry.proposal, Warped) and entry.proposal.is_aligned
 
 
 def _lap(target: Target, entry: Entry, brief: Brief, rng: np.random.Generator) -> Asking[Lap]:

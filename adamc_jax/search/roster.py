@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
-from .kinds.base import LEVEL, Kind
+from .kinds import Kind
 
 CLOSE = 0.3
 """The divergence, in nats, below which the leader's own draws are all that is needed."""
 HOPELESS = 1.0
 """In nats. A kind that is this far behind a close leader will not catch up."""
+LEVEL = 1.25
+"""Variances within this factor are level."""
 
 
 class Roster:

@@ -21,8 +21,6 @@ from ..weighted import Floats, columns, log_sum
 
 ROTATED_CORRELATION = 0.02
 """In nats. Axes from gradients are in a good order already, so turning them must gain this."""
-LEVEL = 1.25
-"""Variances within this factor are level."""
 THRIFT = {"value": 2.5, "log": 1.0, "event": 1.0}
 """A plain integral can gain many digits from one smooth component, so others cost it more."""
 POINTS_PER_COMPONENT, MOST_BATCHES, AFFORDABLE_AXES = 64, 3, 256

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ...proposals.warped import Component, Warped
-from ..weighted import log_normal
-from .base import LEVEL, Ground, Kind
+from .base import Ground, Kind
 
 WASTE = 2.0
 """In nats. If the target's volume is smaller than this proposal's by more, too few points hit."""
@@ -24,10 +23,4 @@ class Shifted(Kind):
 
     def is_pointless(self, ground: Ground, proposal: Warped) -> bool:
         fitted = np.linalg.slogdet(ground.gaussian.covariance)[1] / 2
-        if proposal.components[0].log_determinant - fitted > WASTE:
-            return True
-        # Any shift makes the weights steep at the cube's faces. A short lap does not show that.
-        sample, z = ground.sample, ground.sample.points.z
-        return proposal.is_aligned and (
-            LEVEL * sample.variance(proposal.log_density(z)) > sample.variance(log_normal(z))
-        )
+        return proposal.components[0].log_determinant - fitted > WASTE
