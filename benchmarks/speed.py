@@ -58,6 +58,7 @@ def default_against_paper(name, steps):
 
 
 def task_throughput():
+    """At sizes that suit the device. `benchmarks.throughput` has the CPU's comparisons."""
     header("Asian call by `expectation`", "Replicates", "Batch", "ns an evaluation", "Error")
     problem, inputs = PROBLEMS["asian"], am.StandardNormal(64)
     for power in (20, 22) if jax.default_backend() == "cpu" else (20, 26, 32):

@@ -17,7 +17,7 @@ from .common import header, row, seconds, set_up
 from .suites.case import Case
 from .suites.integrals import UNIT, peaks
 
-ASIAN, REPEATS = am.problems.asian(), 5
+ASIAN, REPEATS = am.problems.asian(), 3
 
 
 def peak(dim, sharpness):

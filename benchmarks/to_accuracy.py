@@ -20,7 +20,7 @@ GOALS = {
     "genz-oscillatory": (1e-3, 1e-5, 1e-6),
     "RP22": (1e-2, 1e-3, 1e-4),
     "four-branch": (1e-2, 1e-3, 1e-4),
-    "growth-ode": (1e-2, 1e-3, 1e-4),
+    "growth-ode": (1e-2, 1e-3),
 }
 CASES = {case.name: case for suite in (integrals, reliability, growth) for case in suite.CASES}
 BUDGETS = [2**power for power in range(11, 25)]

@@ -1,5 +1,6 @@
 import math
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -52,6 +53,11 @@ def assert_agrees(result, truth, error_below, sigmas=None):
 def assert_identical(first, second):
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         np.testing.assert_array_equal(a, b)
+
+
+def copy_of(source, name, folder):
+    """A stored file, which resuming would overwrite."""
+    return shutil.copy(source / f"{name}.npz", folder)
 
 
 def start_python(*arguments, devices=1, **options):

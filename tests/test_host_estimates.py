@@ -1,5 +1,7 @@
 """A short estimate compiles only the user's function, and ends as a compiled one would."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from scipy import stats
 
 import adamc_jax as am
 from adamc_jax.backend import platform
-from adamc_jax.engine import compilation, driver
+from adamc_jax.engine import compilation, driver, threads
 from adamc_jax.tasks import plan
 
 from .helpers import CALL, NORMAL, assert_agrees, assert_identical, call, doubtful, run
@@ -139,7 +141,9 @@ def test_the_digits_do_not_depend_on_the_cores(monkeypatch):
     monkeypatch.setattr(platform, "cores", lambda: 1)
     alone = quantile()
     monkeypatch.setattr(platform, "cores", lambda: 5)
-    assert_identical(quantile(), alone)
+    with ThreadPoolExecutor(5) as pool:
+        monkeypatch.setattr(threads, "_workers", lambda: pool)
+        assert_identical(quantile(), alone)
 
 
 @pytest.mark.parametrize("dim", [97, 300])

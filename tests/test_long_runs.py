@@ -120,8 +120,9 @@ def test_the_progress_bar_shows_only_for_long_runs_on_a_terminal(monkeypatch):
         ),
         (task, Answerer),
         (task, HostRunner),
+        pytest.param(lambda **o: task(budget=2**24, **o), Runner, marks=pytest.mark.slow),
     ],
-    ids=["run", "tolerance", "adapting", "estimating"],
+    ids=["run", "tolerance", "adapting", "estimating", "estimating at length"],
 )
 def test_a_resumed_run_ends_bit_for_bit_as_an_unbroken_one(call_it, runner, monkeypatch, tmp_path):
     unbroken, path = call_it(), tmp_path / "run.npz"

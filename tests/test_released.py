@@ -1,7 +1,5 @@
 """Programs and files of the first release keep working. `test_released_2` has the second's."""
 
-import shutil
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from scipy import stats
 
 import adamc_jax as am
 
-from .helpers import CALL, NORMAL, ROOT, ROOT_E, assert_agrees, call, exponential
+from .helpers import CALL, NORMAL, ROOT, ROOT_E, assert_agrees, call, copy_of, exponential
 from .released import CALLS
 
 pytestmark = [pytest.mark.slow, pytest.mark.newest]
@@ -18,13 +16,13 @@ pytestmark = [pytest.mark.slow, pytest.mark.newest]
 DATA = ROOT / "tests" / "data" / "v1"
 
 
-def copy_of(name, folder):
-    return shutil.copy(DATA / f"{name}.npz", folder)
-
-
 @pytest.mark.parametrize("name", CALLS)
 def test_a_finished_file_loads_resumes_extends_and_merges(name, tmp_path):
-    (task, truth), saved, path = CALLS[name], am.load(DATA / f"{name}.npz"), copy_of(name, tmp_path)
+    (task, truth), saved, path = (
+        CALLS[name],
+        am.load(DATA / f"{name}.npz"),
+        copy_of(DATA, name, tmp_path),
+    )
     with np.load(path) as file:
         assert (saved.value, saved.stderr) == (file["value"], file["stderr"]) and saved.reliable
     again = task(checkpoint=path)
@@ -52,7 +50,7 @@ def test_a_file_gives_a_warm_start(name, adapt):
 @pytest.mark.parametrize("name", ["mixture-estimating", "method-adapting"])
 def test_an_interrupted_file_ends_as_the_unbroken_run_did(name, tmp_path):
     whole = name.partition("-")[0]
-    resumed = CALLS[whole][0](checkpoint=copy_of(name, tmp_path))
+    resumed = CALLS[whole][0](checkpoint=copy_of(DATA, name, tmp_path))
     unbroken = am.load(DATA / f"{whole}.npz")
     np.testing.assert_allclose(resumed.chain_values, unbroken.chain_values, rtol=1e-9)
 
@@ -60,14 +58,14 @@ def test_an_interrupted_file_ends_as_the_unbroken_run_did(name, tmp_path):
 def test_a_file_saved_in_mid_search_goes_on(tmp_path):
     task, truth = CALLS["mixture"]
     assert not am.load(DATA / "mixture-adapting.npz").reliable
-    assert_agrees(task(checkpoint=copy_of("mixture-adapting", tmp_path)), truth, 5e-3 * truth)
+    assert_agrees(task(checkpoint=copy_of(DATA, "mixture-adapting", tmp_path)), truth, 5e-3 * truth)
 
 
 @pytest.mark.parametrize("name", ["mixture", "mixture-adapting"])
 @pytest.mark.parametrize("change", [{"key": 1}, {"chains": 5}, {"covariance": True}])
 def test_a_file_of_another_run_is_still_refused(name, change, tmp_path):
     with pytest.raises(am.StorageError, match=next(iter(change))):
-        CALLS["mixture"][0](checkpoint=copy_of(name, tmp_path), **change)
+        CALLS["mixture"][0](checkpoint=copy_of(DATA, name, tmp_path), **change)
 
 
 @pytest.mark.parametrize("name", ["nominal", "shifted", "product", "rotated", "mixture"])

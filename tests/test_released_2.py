@@ -1,14 +1,12 @@
 """Files of the second release keep working."""
 
-import shutil
-
 import jax
 import numpy as np
 import pytest
 
 import adamc_jax as am
 
-from .helpers import ROOT, assert_agrees, doubtful
+from .helpers import ROOT, assert_agrees, copy_of, doubtful
 from .released_2 import CALLS, RUN
 
 pytestmark = [pytest.mark.slow, pytest.mark.newest]
@@ -19,13 +17,13 @@ INTERRUPTED = [
 ]
 
 
-def copy_of(name, folder):
-    return shutil.copy(DATA / f"{name}.npz", folder)
-
-
 @pytest.mark.parametrize("name", CALLS)
 def test_a_finished_file_loads_resumes_extends_and_merges(name, tmp_path):
-    (task, truth), saved, path = CALLS[name], am.load(DATA / f"{name}.npz"), copy_of(name, tmp_path)
+    (task, truth), saved, path = (
+        CALLS[name],
+        am.load(DATA / f"{name}.npz"),
+        copy_of(DATA, name, tmp_path),
+    )
     with np.load(path) as file:
         assert (saved.value, saved.stderr) == (file["value"], file["stderr"]) and saved.reliable
     with jax.enable_x64(name != "float32"):
@@ -48,7 +46,7 @@ def test_an_interrupted_file_ends_as_the_unbroken_run_did(name, tmp_path):
     whole = name.partition("-")[0]
     unbroken = am.load(DATA / f"{whole}.npz")
     assert am.load(DATA / f"{name}.npz").evaluations < unbroken.evaluations
-    resumed = CALLS[whole][0](checkpoint=copy_of(name, tmp_path))
+    resumed = CALLS[whole][0](checkpoint=copy_of(DATA, name, tmp_path))
     # Many tilts are in single precision. That release also rotated the defence's draws, which
     # changes those few points but not their distribution.
     tolerance = {"tilted": 1e-6, "subspace": unbroken.log_stderr}.get(whole, 1e-9)
@@ -58,7 +56,9 @@ def test_an_interrupted_file_ends_as_the_unbroken_run_did(name, tmp_path):
 def test_a_file_saved_in_mid_search_goes_on(tmp_path):
     task, truth = CALLS["mixture"]
     assert not am.load(DATA / "mixture-searching.npz").reliable
-    assert_agrees(task(checkpoint=copy_of("mixture-searching", tmp_path)), truth, 5e-3 * truth)
+    assert_agrees(
+        task(checkpoint=copy_of(DATA, "mixture-searching", tmp_path)), truth, 5e-3 * truth
+    )
 
 
 @doubtful
@@ -71,6 +71,6 @@ def test_a_file_gives_a_warm_start(name, adapt):
 
 
 def test_a_run_is_extended_as_if_it_had_never_stopped(tmp_path):
-    longer = RUN(steps=512, checkpoint=copy_of("run", tmp_path))
+    longer = RUN(steps=512, checkpoint=copy_of(DATA, "run", tmp_path))
     np.testing.assert_allclose(longer.chain_values, RUN(steps=512).chain_values, rtol=1e-9)
     assert longer.trace.steps.tolist() == [1, 16, 256, 512]

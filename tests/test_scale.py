@@ -135,6 +135,15 @@ def test_a_long_estimate_is_compiled_after_its_search(as_accelerator, monkeypatc
     assert families[0].structure.constant_loops
 
 
+def test_a_short_estimates_loop_serves_other_keys(as_accelerator, monkeypatch):
+    families, load = [], Runner.load
+    monkeypatch.setattr(Runner, "load", lambda s, e, c: (families.append(e.family), load(s, e, c)))
+    for key in range(3):
+        assert_agrees(am.expectation(call, NORMAL, key=key, family="product"), CALL, 1e-5)
+    assert len({family.structure for family in families}) == 1
+    assert not families[0].structure.constant_loops
+
+
 def logistic(x, rows):
     return jnp.mean(jax.nn.log_sigmoid(rows @ x)) * 10
 

@@ -1,14 +1,19 @@
-"""An easy target ends the search early, and a hard one does not."""
+"""What the search fits and prefers. An easy target ends it early, and a hard one does not."""
+
+import dataclasses
 
 import numpy as np
 import pytest
 
 from adamc_jax.inputs.distributions import read_distribution
 from adamc_jax.inputs.standard_normal import StandardNormal
+from adamc_jax.proposals.warped import Component, Warped
 from adamc_jax.search.brief import Brief
 from adamc_jax.search.effort import make_effort, make_room
-from adamc_jax.search.kinds import KINDS
+from adamc_jax.search.finish import Entry
+from adamc_jax.search.kinds import KINDS, Mixture, Nominal
 from adamc_jax.search.outline import search
+from adamc_jax.search.race import race
 from adamc_jax.search.survey import Survey
 
 from .helpers import served
@@ -22,7 +27,7 @@ def two_curves(z):
     return -8 * (np.abs(z[0]) - 1.5 - z[1] ** 2 / 2) ** 2
 
 
-def searched(log_likelihood, budget, rng):
+def survey_for(budget, rng):
     effort = make_effort(budget, 2, "log", True, budget // 8, budget // 2, False)
     space, room = (
         read_distribution("dist", StandardNormal(2), np.inf),
@@ -31,7 +36,11 @@ def searched(log_likelihood, budget, rng):
     brief = Brief(
         space, "log", 1, 0, True, False, effort, room, None, None, True, 7, budget // 8, float
     )
-    survey = Survey(brief, rng)
+    return Survey(brief, rng)
+
+
+def searched(log_likelihood, budget, rng):
+    survey = survey_for(budget, rng)
     served(search(survey), log_likelihood, survey.target)
     return survey
 
@@ -70,3 +79,13 @@ def with_a_light_peak(z):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_light_second_peak_gets_a_component_of_its_own(seed, rng):
     assert searched(with_a_light_peak, 2**17, np.random.default_rng(seed)).winner.components > 1
+
+
+@pytest.mark.parametrize(("predicted", "wins"), [(0.0, True), (1.0, False)])
+def test_variance_that_a_lap_does_not_meet_still_counts(predicted, wins, rng):
+    survey = survey_for(2**17, rng)
+    flawless = Entry(Nominal(), Warped.nominal(2, 2), predicted)
+    near = (Component(np.full(2, 0.1), np.eye(2)),)
+    rival = Entry(Mixture(), dataclasses.replace(flawless.proposal, components=near), 0.02)
+    laps = race(survey.target, [flawless, rival], survey.brief, 2, rng)
+    assert (served(laps, lambda z: 0 * z[0], survey.target)[0] is flawless) == wins

@@ -12,6 +12,9 @@ from adamc_jax.results.diagnostics import share_unseen
 from adamc_jax.search.audit import Audit, mass_by_weight
 from adamc_jax.search.brief import Brief
 from adamc_jax.search.effort import make_effort, make_room
+from adamc_jax.search.finish import Entry
+from adamc_jax.search.kinds.nominal import Nominal
+from adamc_jax.search.kinds.product import Product
 from adamc_jax.search.learner import Learner
 from adamc_jax.search.nets import sobol_uniforms
 from adamc_jax.search.race import log_gain, race, starters
@@ -61,6 +64,14 @@ def test_the_race_tells_smooth_weights_from_rough_ones(rng):
     u = sobol_uniforms(2, 4096, rng)
     smooth, rough = (w - w.mean() for w in (np.exp(u.sum(0)), rng.standard_normal(4096)))
     assert log_gain(smooth[None], 2**14) < -8 and log_gain(rough[None], 2**14) > -3
+
+
+def test_a_fit_that_gains_nothing_on_the_inputs_own_axes_does_not_start():
+    plain = Entry(Nominal(), Warped.nominal(2, 2), 0.2)
+    turned = dataclasses.replace(plain.proposal, components=(Component(np.zeros(2), np.tri(2)),))
+    rivals = [(plain.proposal, 0.19), (plain.proposal, 0.1), (turned, 0.19)]
+    entries = [plain, *(Entry(Product(), *rival) for rival in rivals)]
+    assert list(map(id, starters(entries))) == [id(entries[i]) for i in (0, 2, 3)]
 
 
 def test_a_kind_that_falls_behind_rests_and_is_tried_again():
