@@ -60,7 +60,9 @@ alone = run(chains=100)
 with jax.default_device(jax.devices()[5]):
     assert_identical(run(chains=100), alone)
     elsewhere = jax.device_put(1.0, jax.devices()[2])
-    assert_agrees(am.expectation(exponential, NORMAL, key=0, args=(elsewhere,)), ROOT_E, 1e-4)
+    for budget in (2**17, 2**24):
+        result = am.expectation(exponential, NORMAL, key=0, args=(elsewhere,), budget=budget)
+        assert_agrees(result, ROOT_E, 1e-4)
 assert used[-2:] == [{5}, {5}]
 
 with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), devices=jax.devices()[4:])):
