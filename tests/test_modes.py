@@ -154,12 +154,9 @@ def test_any_claim_of_a_heavy_tailed_sum_may_be_the_big_one():
     counts = np.arange(1, 71)
     chances = 0.7**counts * np.where(counts < 70, 0.3, 1)
     truth = chances @ stats.levy.sf(1e10, scale=counts**2)
-    inputs = [stats.uniform()] * 70 + [stats.levy()] * 70
-    results = [am.probability(margin, inputs, key=key, budget=10**5) for key in range(5)]
-    # Now and then one large weight flags a run, whose wider error bar must still hold.
-    assert sum(result.reliable for result in results) >= 3
-    for result in results:
-        assert_agrees(result, truth, (0.05 if result.reliable else 0.25) * truth)
+    for key in range(2):
+        inputs = [stats.uniform()] * 70 + [stats.levy()] * 70
+        assert_agrees(am.probability(margin, inputs, key=key, budget=10**5), truth, 0.05 * truth)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .constants import HLRF
-from .numerics import Floats
+from .numerics import TINY, Floats, log_sum
 
 
 class DesignPoints(NamedTuple):
@@ -33,10 +33,19 @@ class DesignPoints(NamedTuple):
     def take(self, index: Floats) -> "DesignPoints":
         return DesignPoints(*(field[..., index] for field in self))
 
+    def total_unless_known(self, log_mass: float) -> float:
+        """FORM's log probability of the event stands in for an estimate that is still NaN."""
+        return log_sum(np.append(self.log_mass, -np.inf)) if np.isnan(log_mass) else log_mass
+
     def is_passed_by(self, z: Floats) -> Floats:
         """(these, columns): whether a column lies beyond a design point's tangent plane."""
         beta = np.linalg.norm(self.z, axis=0)[:, None]
         return self.z.T @ z >= beta * (beta - HLRF.tolerance)
+
+    def distances_along(self, rays: Floats) -> Floats:
+        """From the origin to the first tangent plane that each unit column meets."""
+        nearness = (self.z / ((self.z**2).sum(0) + TINY)).T @ rays
+        return 1 / nearness.max(0, initial=TINY)
 
     def deepened(self, nats: float) -> "DesignPoints":
         """About where they would be if the event were rarer by so much. None is a corner then."""

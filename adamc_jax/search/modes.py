@@ -13,7 +13,7 @@ from ..results.diagnostics import LARGEST_MISS, WEIGHT_OCTAVES
 from .constants import MODES, WEIGHTS
 from .design_points import DesignPoints
 from .explore.laplace import Mode
-from .numerics import Floats, log_normal, log_sum
+from .numerics import Floats, log_normal
 from .sample import shares_above
 
 
@@ -51,8 +51,7 @@ class KnownModes(NamedTuple):
     ) -> DesignPoints:
         """Among those from the `first` on. Their masses are shares of the whole."""
         design = self.design.take(np.arange(first, self.design.size))
-        if math.isnan(log_mass):
-            log_mass = log_sum(np.append(self.design.log_mass, -np.inf))
+        log_mass = self.design.total_unless_known(log_mass)
         design = design._replace(log_mass=np.minimum(design.log_mass - log_mass, 0))
         design = design.take(design.log_mass > MODES.negligible_design_point)
         # A proposal may well end at the boundary itself, so look a little inside.

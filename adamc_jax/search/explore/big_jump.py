@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from ..constants import BIG_JUMP, MODES
+from ..constants import BIG_JUMP, HLRF, MODES
 from ..design_points import DesignPoints
 from ..evaluator import Asking
 from ..numerics import Floats
@@ -35,21 +35,24 @@ class OneBigJump(Explorer):
             return found._replace(is_cut_short=True)
         rays = (2.0 * sides - 1) * (np.arange(target.dim)[:, None] == axes)
         sure = context.known.joined(found.design)
-        rays = rays[:, ~sure.take(sure.faces > 0).is_passed_by(far * rays).any(0)]
+        # Where a margin grows this steeply, HL-RF can take its small steps for having arrived. So
+        # a ray that meets a known plane is still tried, just short of there.
+        ends = np.minimum(sure.take(sure.faces > 0).distances_along(rays) - HLRF.probe, far)
 
         def fails(z: Floats) -> Asking[Floats]:
             points = yield from evaluator.evaluate(target, z, strict=False)
             return points.score >= target.final_level
 
-        if not rays.size or not (rays := rays[:, (yield from fails(far * rays))]).size:
+        jumps = (yield from fails(ends * rays)) & (ends > near)
+        if not (count := int(jumps.sum())):
             return found
-        count = rays.shape[1]
+        rays, ends = rays[:, jumps], ends[jumps]
         if BIG_JUMP.bisections * evaluator.cost_of(count) > evaluator.left // 3:
             return found._replace(is_cut_short=True)
         # The safe end is kept, since a threshold that is too far out would cut off a sliver.
         safe = np.full(count, near)
         for halving in range(1, BIG_JUMP.bisections + 1):
-            trial = safe + (far - near) * 0.5**halving
+            trial = safe + (ends - near) * 0.5**halving
             safe = np.where((yield from fails(trial * rays)), safe, trial)
         design = DesignPoints(safe * rays, log_ndtr(-safe), np.ones(count, int), np.ones(count))
         return found.with_design_points(design)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...proposals.products import CategoricalMixture, nominal_chances
 from ...proposals.theta import BLOCK, Capacity
-from ..constants import CATEGORICAL, HLRF
+from ..constants import CATEGORICAL, HLRF, MODES
 from ..density.categorical import BinnedPoints, place_edges, snapped
 from ..density.mixture_weights import lower_variance
 from ..numerics import log_normal, log_sum
@@ -56,16 +56,23 @@ def _with_corners(mixture: CategoricalMixture, data: FitData) -> CategoricalMixt
     any one term can make a heavy-tailed sum large, that costs them a factor of e in their draws.
     Corners with more faces lose more, and so do far lighter ones.
     """
-    design = data.modes.uncovered_design_points(mixture, data.sample.log_mass).corners
+    log_mass = data.modes.design.total_unless_known(data.sample.log_mass)
+    design = data.modes.uncovered_design_points(mixture, log_mass, -np.inf).corners
     room = BLOCK - len(mixture.shares)
     design = design.take(np.argsort(-design.log_mass))
     z, edges, slack = design.z.T[:, :, None], mixture.edges, CATEGORICAL.corner_slack
     nominal = nominal_chances(edges)
     ahead = np.arange(len(nominal)) - np.searchsorted(edges, z + HLRF.inactive * np.sign(z))
     beyond = nominal * ((np.abs(z) <= HLRF.inactive) | (ahead * z >= 0))
-    chances = (1 - slack) * beyond / beyond.sum(2, keepdims=True) + slack * nominal
-    mass = np.exp(design.log_mass)
-    if design.size > room:
+    beyond /= beyond.sum(2, keepdims=True)
+    # A component can cover the design point itself, and few of the corner's other points. So each
+    # is judged by its mean log ratio over the corner.
+    logs = np.einsum("cib,kib->kc", beyond, np.log(mixture.chances / nominal))
+    log_cover = log_sum(logs + np.log(mixture.shares)[:, None])
+    is_uncovered = -log_mass - log_cover > MODES.uncovered
+    chances = (1 - slack) * beyond[is_uncovered] + slack * nominal
+    mass = np.exp(design.log_mass[is_uncovered])
+    if len(mass) > room:
         shared = np.average(chances[room - 1 :], 0, mass[room - 1 :])
         chances = np.concatenate([chances[: room - 1], shared[None]])
         mass = np.append(mass[: room - 1], mass[room - 1 :].sum())
