@@ -168,3 +168,25 @@ def test_a_well_adapted_run_is_not_flagged_for_its_first_steps(phi, truth):
     assert sum(not result.reliable for result in results) <= 4
     assert sum(low < truth < high for low, high in (x.interval() for x in results)) >= 51
     assert np.median([result.stderr for result in results]) < 0.03 * truth
+
+
+def test_a_black_box_is_seldom_sure_of_one_narrow_peak_in_two():
+    """The particles settle on either peak, so only the optimisers can show the other."""
+    centres, widths = np.array([[0.3] * 8, [0.7] * 4 + [0.4] * 4]), np.array([0.06, 0.04])
+
+    def peaks(x):
+        return np.exp(stats.norm.logpdf(x[:, None], centres, widths[:, None]).sum(2)).sum(1)
+
+    runs = [
+        am.integrate(am.blackbox(peaks), [(0, 1)] * 8, key=key, budget=20_000) for key in range(8)
+    ]
+    assert sum(run.reliable and abs(run.value - 2) > 5 * run.stderr for run in runs) <= 1
+    assert sum(abs(run.value - 2) < 5 * run.stderr < 0.2 for run in runs) >= 4
+
+
+def test_a_rare_output_is_not_a_confident_zero_but_a_true_zero_is():
+    rare = lambda x, beta: jnp.stack([1.0 * (U @ x > beta), 1 + x[0]])
+    for key in range(4):
+        result = am.expectation(rare, TWENTY, args=(5.2,), key=key, budget=2000)
+        assert result.value[0] > 0 or not result.reliable
+    assert am.expectation(rare, TWENTY, args=(np.inf,), key=0, budget=2000).reliable

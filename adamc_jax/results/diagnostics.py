@@ -81,6 +81,7 @@ def faults(summary: Summary, position: Position, task: str) -> dict[str, Any]:
     return {
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
         "nothing_seen": (summary.ess == 0).all(-1) & ("empty" not in notes) & (not summary.reading),
+        "lost_output": ((summary.ess == 0) & notes.get("is_rare", False)).any(-1),
         **({"open_ended": (summary.reading["open"] > 0).any(-1)} if summary.reading else {}),
         "few_dominate": (seen & few).any(-1),
         "heavy_tail": heavy.any(-1),

@@ -32,6 +32,11 @@ MESSAGES = {
         "If the function underflows, return its logarithm and pass log=True. Give a rare event to "
         "am.probability as a graded margin. Otherwise raise budget.",
     ),
+    "lost_output": Message(
+        "An output was zero at every sample, though the search had seen it elsewhere, so its "
+        "estimate of 0 is wrong.",
+        "Give that output a call of its own, or raise budget.",
+    ),
     "open_ended": Message(
         "Too few samples fell beyond a threshold or a quantile, so that value is only a bound.",
         "If f can go no further, the value is right. Otherwise raise budget, and let f change "

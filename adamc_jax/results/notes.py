@@ -28,6 +28,9 @@ class Notes(TypedDict, total=False):
     complement: Any
     """The sums count the complement of the event."""
 
+    is_rare: Any
+    """For each of several outputs, whether the search saw it, but only away from nominal draws."""
+
     # The proposal.
     proposal: Any
     """The index of the fitter that won."""

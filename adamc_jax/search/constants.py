@@ -139,8 +139,6 @@ class MULTISTART(metaclass=_Frozen):
     share = 0.3
     """Of an exploration's allowance, for L-BFGS or for HL-RF."""
     typical_steps = 30
-    fewest_starts = 8
-    """Without gradients the steps are dear, and there may be too few starts to be worth making."""
     candidates = 16
     """Points that are screened for each start."""
     compared = 1024

@@ -132,7 +132,8 @@ def test_rare_values_mark_a_boundary_unless_the_rest_underflowed(size, has_bound
 def test_multistart_finds_each_mode_and_its_mass(gradients, rng):
     of, frame = target(3, gradients=gradients), 0.2 * np.eye(3)
     starts = evaluated(two_peaks, of, rng.standard_normal((3, 256)))
-    optima = served(maximise(evaluator(), of, starts, Metric(3, True), 10**5), two_peaks, of)
+    ends, done = served(maximise(evaluator(), of, starts, Metric(3, True), 10**5), two_peaks, of)
+    optima = ends.take(done)
     measuring = laplace_approximations(
         evaluator(), of, distinct(of, optima, frame), frame, [], 10**4
     )

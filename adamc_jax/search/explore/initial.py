@@ -44,14 +44,14 @@ def initial_sample(
     is_enough = seen.all()
     for turn, scale in enumerate(itertools.cycle(scales)):
         # One of several outputs may be zero everywhere, or have more regions than its first hit
-        # shows. So it gets one short turn at each scale.
+        # shows. So it gets one short turn at each scale, whatever the allowance.
         is_first_cycle = is_first and turn < len(scales)
         if is_enough or (seen.any() and not (is_first_cycle and len(seen) > 1)):
             break
-        size = (
-            evaluator.whole_calls(count / 2) if seen.any() else count * 2 ** (turn // len(scales))
-        )
-        if evaluator.spent + size > limit:
+        size = count * 2 ** (turn // len(scales))
+        if seen.any():
+            size = evaluator.whole_calls(count / 2)
+        elif evaluator.spent + size > limit:
             break
         z = scale * sobol_normals(target.dim, size, rng)
         answer = yield from evaluator.ask(target, z)

@@ -50,13 +50,14 @@ def laplace_approximations(
     known: Sequence[Mode],
     allowance: int,
 ) -> Asking[list[Mode]]:
-    """The modes at the first of `optima` that are not yet `known`, as far as the allowance goes."""
+    """The modes at those of `optima` that are not yet `known`. Any that the allowance does not
+    reach are taken to have the particles' `frame`, so that no proposal can lose them unnoticed."""
     for mode in known:
         optima = optima.take(~mode.explains(optima.z, target.log_density(optima)))
     each_iteration = max(allowance // LAPLACE.most_iterations - evaluator.width, 0)
-    optima = optima.take(slice(each_iteration // (2 * target.dim * target.gradient_cost)))
-    frames = np.tile(LAPLACE.first_difference * frame, (optima.size, 1, 1))
-    unsure = np.arange(optima.size)
+    unsure = np.arange(optima.size)[: each_iteration // (2 * target.dim * target.gradient_cost)]
+    frames = np.tile(frame, (optima.size, 1, 1))
+    frames[unsure] *= LAPLACE.first_difference
     for _ in range(LAPLACE.most_iterations):
         if len(unsure):
             frames[unsure], agreed = yield from _secant_frames(

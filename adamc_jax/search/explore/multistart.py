@@ -7,6 +7,7 @@ import collections
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..constants import MULTISTART
 from ..evaluator import Asking, Evaluator
@@ -24,20 +25,24 @@ class Multistart(Explorer):
     reserve = MULTISTART.share
 
     def applies(self, target: Target, context: Context) -> bool:
-        enough = _start_count(target, context) >= MULTISTART.fewest_starts
-        return context.dense and not target.has_boundary and enough
+        return context.dense and not target.has_boundary and _start_count(target, context) > 0
 
     def run(self, found: Exploration, context: Context) -> Asking[Exploration]:
         evaluator, target, metric = context.evaluator, found.target, found.kernel.metric
         early = join([level.points for level in found.levels[: (len(found.levels) + 1) // 2]])
-        count = _start_count(target, context)
-        starts = yield from _starts(
-            evaluator, target, early, found.particles, metric, count, context.rng
-        )
+        early, count = early.take(early.score > -np.inf), _start_count(target, context)
+        if target.has_gradients:
+            starts = _pointing_elsewhere(target, early, found.particles, metric, count, context.rng)
+        else:
+            chosen = _high_for_their_distance(target, early, found.particles, metric, count)
+            starts = yield from evaluator.differentiate(target, chosen)
         left = max(context.limit - evaluator.spent, int(self.reserve * context.allowance))
-        optima = yield from maximise(
+        ends, is_done = yield from maximise(
             evaluator, target, starts, metric, min(left, evaluator.left // 3)
         )
+        # Differences may allow too few steps, but a run that is as high as the particles is near.
+        is_near = target.log_density(ends) >= target.log_density(found.snapshots).min()
+        optima = ends.take(is_done | (is_near & (not target.has_gradients)))
         # A run that ends below all the particles could not have shown a mode that matters.
         high = int(np.sum(optima.score >= found.snapshots.score.min()))
         return found.with_optima(optima, trials=high)
@@ -46,27 +51,37 @@ class Multistart(Explorer):
 def _start_count(target: Target, context: Context) -> int:
     if target.has_gradients:
         return context.evaluator.whole_calls(context.particle_count / 2)
-    cost = MULTISTART.typical_steps * target.gradient_cost
-    return min(context.particle_count // 8, int(MULTISTART.share * context.allowance / cost))
+    # A step takes whole calls, so the starts fill as many of those as the allowance has for it.
+    step = context.evaluator.whole_calls(
+        MULTISTART.share * context.allowance / MULTISTART.typical_steps
+    )
+    return min(context.particle_count // 8, step // target.gradient_cost)
 
 
-def _starts(
-    evaluator: Evaluator,
+def _high_for_their_distance(
+    target: Target, early: Points, particles: Points, metric: Metric, count: int
+) -> Floats:
+    """The early points that are furthest from any particle, for the height that they have lost. A
+    normal peak has lost half the squared distance, so these lie on the slopes of another."""
+    early = early.take(np.unique(early.z[0], return_index=True)[1])
+    here, there = (metric.solve(z).T for z in (early.z, particles.z[:, : MULTISTART.compared]))
+    squares = cdist(here, there, "sqeuclidean").min(1)
+    lost = np.maximum(target.log_density(particles).max() - target.log_density(early), 0)
+    return early.z[:, np.argsort(-squares / (lost + target.dim))[:count]]
+
+
+def _pointing_elsewhere(
     target: Target,
     early: Points,
     particles: Points,
     metric: Metric,
     count: int,
     rng: np.random.Generator,
-) -> Asking[Points]:
+) -> Points:
     """Half are the early points whose gradients point least towards any particle, since those lead
     to modes that the particles have lost. The others are chosen by chance."""
-    early = early.take(early.score > -np.inf)
     early = early.take(rng.permutation(early.size)[: MULTISTART.candidates * count])
     particles = particles.take(rng.permutation(particles.size)[:count])
-    if not target.has_gradients:
-        early = yield from evaluator.differentiate(target, early.z[:, : len(early.score) // 2])
-        particles = yield from evaluator.differentiate(target, particles.z)
     uphill, here = metric.transposed(target.log_density_gradient(early)), metric.solve(early.z)
     elsewhere = np.argsort(
         _best_alignment(here, uphill, metric.solve(particles.z[:, : MULTISTART.compared]))
@@ -106,8 +121,8 @@ def _best_alignment(here: Floats, uphill: Floats, there: Floats) -> Floats:
 
 def maximise(
     evaluator: Evaluator, target: Target, starts: Points, metric: Metric, allowance: int
-) -> Asking[Points]:
-    """The optima that are reached from `starts`, by L-BFGS on all of them at once."""
+) -> Asking[tuple[Points, Floats]]:
+    """Where L-BFGS gets to from all the `starts` at once, and which of its runs have converged."""
     limit, here = evaluator.spent + allowance, starts
     height, gradient = (
         target.log_density(here),
@@ -149,7 +164,7 @@ def maximise(
         )
         going &= ~done
         heights.append(height)
-    return here.take(done)
+    return here, done
 
 
 def _dot(a: Floats, b: Floats) -> Floats:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ...results.notes import Notes
 from ..check.truncation import truncated_share
 from ..evaluator import Asking
+from ..numerics import Floats
 from ..sample import Sample
 from ..state import State, Task
 from ..targets.base import Target
@@ -22,3 +24,9 @@ class Integral(Task):
 
     def truncated_share(self, state: State, sample: Sample) -> Asking[float]:
         return truncated_share(state.evaluator, state.target, self.problem.space, sample)
+
+    def notes(
+        self, state: State, sample: Sample | None, divergence: float, mass_by_weight: Floats
+    ) -> Notes:
+        outputs = np.arange(self.problem.outputs)
+        return {"is_rare": np.isin(outputs, state.target.rare_outputs)} if len(outputs) > 1 else {}
