@@ -26,6 +26,7 @@ from adamc_jax.search import config, outline
 from adamc_jax.search.adapt.active_subspace import ActiveSubspace
 from adamc_jax.search.adapt.particles import Particles
 from adamc_jax.search.check import step as checking
+from adamc_jax.search.design_points import DesignPoints
 from adamc_jax.search.explore import EXPLORERS, Explorer, scaled_sigma
 from adamc_jax.search.explore.base import Level
 from adamc_jax.search.explore.kernels import OperatorWeighted
@@ -143,6 +144,11 @@ MECHANISMS = {
     ),
     "bringing the probes in": replaced(
         scaled_sigma, "_brought_in", asking_nothing(lambda evaluator, target, hits: hits)
+    ),
+    "cut sets": replaced(
+        scaled_sigma,
+        "cut_sets",
+        asking_nothing(lambda _, target, *__: DesignPoints.none(target.dim)),
     ),
     "a process's grid of cells": replaced(
         allocation, "_in_cells", lambda whitened, mass: (0 * mass, 0.0)

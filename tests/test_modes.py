@@ -83,7 +83,11 @@ def test_a_reused_proposal_is_checked_for_a_new_mode():
 def test_a_reuse_check_vouches_for_no_more_than_it_saw():
     first = am.probability(lambda x: 5 - x[0], EIGHT, key=0, budget=20_000)
     reuse = lambda g, key: am.probability(g, EIGHT, key=key, budget=20_000, theta0=first, adapt=0)
-    assert reuse(lambda x: jnp.ceil(5 - jnp.abs(x[0])), 1).missed_mass is None
+    assert reuse(lambda x: jnp.ceil(5 - jnp.abs(x[0])), 1).missed_mass == pytest.approx(0.5, 0.3)
+    assert (
+        reuse(lambda x: jnp.ceil(5 - jnp.maximum(x[0], x[1:].sum() / 7**0.5)), 1).missed_mass
+        is None
+    )
     turned = lambda x: 5 - np.cos(0.6) * x[0] - np.sin(0.6) * x[1]
     low = [x for x in (reuse(turned, key) for key in range(30)) if x.value < stats.norm.sf(5) / 2]
     assert not reuse(lambda x: 4.7 - x[0], 1).reliable
@@ -190,3 +194,24 @@ def test_a_rare_output_is_not_a_confident_zero_but_a_true_zero_is():
         result = am.expectation(rare, TWENTY, args=(5.2,), key=key, budget=2000)
         assert result.value[0] > 0 or not result.reliable
     assert am.expectation(rare, TWENTY, args=(np.inf,), key=0, budget=2000).reliable
+
+
+def test_steep_cut_sets_are_found_beside_a_heavy_tailed_sum():
+    def margin(x):
+        cuts = 2.2 - x[20:].reshape(4, 3).min(1).max()
+        return jnp.minimum(1e7 - x[:20].sum(), 1e3 * cuts)
+
+    inputs = [stats.cauchy(np.zeros(20)), stats.norm(np.zeros(12))]
+    truth = 1 - stats.cauchy.cdf(1e7 / 20) * (1 - stats.norm.sf(2.2) ** 3) ** 4
+    for key in range(2):
+        assert_agrees(am.probability(margin, inputs, key=key), truth, 0.05 * truth)
+
+
+def test_the_late_claims_of_a_sum_of_random_length_are_not_lost():
+    number, counts = stats.geom(0.25), np.arange(1, 41)
+    chances = np.append(number.pmf(counts[:-1]), number.sf(39))
+    truth = chances @ stats.levy.sf(1e12 / counts**2)
+    margin = lambda x: 1e12 - (counts <= x[0]) @ x[1:]
+    for key in range(2):
+        result = am.probability(margin, [number, stats.levy(np.zeros(40))], key=key)
+        assert_agrees(result, truth, 0.05 * truth)

@@ -180,15 +180,20 @@ class HLRF(metaclass=_Frozen):
 
 
 class SCALED_SIGMA(metaclass=_Frozen):
-    distances = (1.0, 2.0)
+    distances = (0.25, 1.5)
     """From the origin to a plane as likely as the event, in the widened normals' own deviations.
-    Nearer, the modes overlap and hide each other. Further, a corner is seldom hit."""
+    Only the widest often hit a corner, but among them the modes overlap and hide each other."""
     bisections = 4
 
 
-class BIG_JUMP(metaclass=_Frozen):
+class CUT_SETS(metaclass=_Frozen):
+    tries = 4
+    """For each failing point in a round, at least."""
+    rounds = 12
+    """Each drops about a third of the inputs that play no part."""
     bisections = 7
     """They place a threshold to about 0.03."""
+    calls = rounds + bisections + 1
 
 
 class MODES(metaclass=_Frozen):

@@ -25,11 +25,14 @@ def outcome(adaptation: Adaptation) -> Outcome:
         beyond = share_outside(space, sample)
         table_error = space.table_error(space.scores(sample.points.z), sample.weight)
         rounding = rounding_error(space, sample, np.finfo(dtype).eps)
+    unchecked = (
+        state.unchecked or state.has_unexplained_hits or may_have_lost_a_region(state, sample)
+    )
     notes: Notes = {
         "proposal": np.int32(NAMES.index(winner.fitter.name)),
         "components": np.int32(winner.components),
         "unfinished": state.unfinished,
-        "unchecked": state.unchecked or may_have_lost_a_region(state, sample),
+        "unchecked": unchecked,
         "stepped": state.target.is_discrete,
         "mass_by_weight": mass_by_weight.max(0),
         "beyond": max(beyond, state.truncated, share_lost_to_invalid(state, sample)),

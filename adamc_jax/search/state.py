@@ -59,6 +59,8 @@ class State:
 
         self.unfinished = False
         """Whether the search ended before it reached the target."""
+        self.has_unexplained_hits = False
+        """Whether any exploration had. They may belong to a mode of any mass."""
         self.unchecked = False
         """Whether the checks were too weak to rule out another region."""
         self.prefers_nominal = False

@@ -131,6 +131,20 @@ def cut_sets(dim, rng):
 
 
 @kind(8)
+def steep_corners(dim, rng):
+    """Beside a plane, whose margin is in far smaller units. Half have the inputs' own faces."""
+    size, chance = rng.integers(2, 5), log_uniform(rng, 1e-8, 1e-4)
+    count = rng.integers(1, min(dim // 2 // size, 4) + 1)
+    rows = np.eye(dim) if rng.random() < 1 / 2 else directions(rng, dim, dim)
+    faces, rest = rows[: count * size].reshape(count, size, dim), rows[count * size :]
+    normal = directions(rng, 1, len(rest))[0] @ rest
+    beta, scale = norm.isf((chance / count) ** (1 / size)), log_uniform(rng, 3, 1e4)
+    corners = lambda x: scale * jnp.min(jnp.max(beta - faces @ x, 1))
+    margin = lambda x: jnp.minimum(norm.isf(chance) - normal @ x, corners(x))
+    return event(margin, dim, any_of([chance] + [chance / count] * count))
+
+
+@kind(8)
 def first_passage(dim, rng):
     """An autoregression crosses a barrier. Its density is carried forward by quadrature."""
     memory = rng.uniform(0.5, 1)

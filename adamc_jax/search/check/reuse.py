@@ -72,4 +72,4 @@ def _mass_by_weight(state: State, proposal: Proposal) -> Asking[Floats | None]:
     log_ratio = log_normal(failing.z) - log_total - proposal.defended_log_density(failing.z)
     table = shares_above(log_ratio, np.exp(log_mass - log_total))[None]
     has_found = share_unseen(table, state.problem.samples).max() > LARGEST_MISS
-    return table if has_found or not found.is_cut_short else None
+    return table if has_found or not (found.is_cut_short or found.has_unexplained_hits) else None

@@ -76,6 +76,8 @@ class Exploration(NamedTuple):
     """The independent chances that it had of finding any one region."""
     is_cut_short: bool = False
     """Whether its evaluations ran out while it still had places to look for another region."""
+    has_unexplained_hits: bool = False
+    """Whether it met failing points beyond no known plane, and found no design point for them."""
 
     @property
     def log_chance(self) -> float:

@@ -9,12 +9,12 @@ import math
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from ..constants import BIG_JUMP, HLRF, MODES
+from ..constants import CUT_SETS, HLRF, MODES
 from ..design_points import DesignPoints
 from ..evaluator import Asking
-from ..numerics import Floats
 from ..targets.base import Target
 from .base import Context, Exploration, Explorer
+from .cut_sets import fails, last_safe
 
 
 class OneBigJump(Explorer):
@@ -39,20 +39,12 @@ class OneBigJump(Explorer):
         # a ray that meets a known plane is still tried, just short of there.
         ends = np.minimum(sure.take(sure.faces > 0).distances_along(rays) - HLRF.probe, far)
 
-        def fails(z: Floats) -> Asking[Floats]:
-            points = yield from evaluator.evaluate(target, z, strict=False)
-            return points.score >= target.final_level
-
-        jumps = (yield from fails(ends * rays)) & (ends > near)
+        jumps = (yield from fails(evaluator, target, ends * rays)) & (ends > near)
         if not (count := int(jumps.sum())):
             return found
         rays, ends = rays[:, jumps], ends[jumps]
-        if BIG_JUMP.bisections * evaluator.cost_of(count) > evaluator.left // 3:
+        if CUT_SETS.bisections * evaluator.cost_of(count) > evaluator.left // 3:
             return found._replace(is_cut_short=True)
-        # The safe end is kept, since a threshold that is too far out would cut off a sliver.
-        safe = np.full(count, near)
-        for halving in range(1, BIG_JUMP.bisections + 1):
-            trial = safe + (ends - near) * 0.5**halving
-            safe = np.where((yield from fails(trial * rays)), safe, trial)
+        safe = yield from last_safe(evaluator, target, rays, near, ends)
         design = DesignPoints(safe * rays, log_ndtr(-safe), np.ones(count, int), np.ones(count))
         return found.with_design_points(design)

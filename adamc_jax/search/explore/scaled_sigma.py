@@ -3,6 +3,7 @@
 Levels follow the margin's values, so a mode with a steep margin stays hidden behind a shallow one.
 Whether a point fails does not depend on any such scale. So the normals are widened until every mode
 that matters is hit, and HL-RF descends from the hits that no known design point accounts for.
+Where it cannot, they are reduced to cut sets.
 """
 
 import math
@@ -10,12 +11,13 @@ import math
 import numpy as np
 from scipy.special import ndtri_exp
 
-from ..constants import HLRF, MODES, MULTISTART, SCALED_SIGMA
+from ..constants import CUT_SETS, HLRF, MODES, MULTISTART, SCALED_SIGMA
 from ..evaluator import Asking, Evaluator
 from ..numerics import Floats, sobol_normals
 from ..points import Points
 from ..targets.base import Target
 from .base import Context, Exploration, Explorer
+from .cut_sets import cut_sets
 from .hlrf import hlrf, starts_at_once
 
 
@@ -37,12 +39,13 @@ class ScaledSigma(Explorer):
             return found._replace(is_cut_short=True)
         log_chance = found.log_chance
         z = _probes(-ndtri_exp(min(log_chance, -math.log(2))), target.dim, context.batch, rng)
-        hits = yield from evaluator.evaluate(target, z, strict=False)
-        hits = hits.take(hits.score >= target.final_level)
-
-        known, limit = context.known.joined(found.design), evaluator.spent + allowance
         # A lone tangent plane may be one face of a corner, and says little of what lies beyond it.
+        known = context.known.joined(found.design)
         known = known.take(known.visits > 0)
+        # A probe beyond a known plane could show nothing new, but its mirror image may.
+        z = np.where(known.is_passed_by(z).any(0), -z, z)
+        hits = yield from evaluator.evaluate(target, z, strict=False)
+        hits, limit = hits.take(hits.score >= target.final_level), evaluator.spent + allowance
         # In batches, until each hit is beyond a known plane or a batch finds nothing new.
         while (hits := hits.take(~known.is_passed_by(hits.z).any(0))).size:
             if limit - evaluator.spent < least:
@@ -51,7 +54,18 @@ class ScaledSigma(Explorer):
             if limit - evaluator.spent >= least + SCALED_SIGMA.bisections * evaluator.cost_of(size):
                 starts = yield from _brought_in(evaluator, target, starts)
             new = yield from hlrf(evaluator, target, starts, limit - evaluator.spent, rng)
+            sure = known.joined(new)
+            unexplained = starts.z[:, ~sure.take(sure.faces > 0).is_passed_by(starts.z).any(0)]
+            # A few runs may end nowhere by chance. If most did, their mode is of another kind.
+            has_failed = 2 * unexplained.shape[1] > starts.size
+            if (
+                has_failed
+                and evaluator.left - context.batch >= 2 * CUT_SETS.calls * evaluator.width
+            ):
+                new = (yield from cut_sets(evaluator, target, unexplained, rng)).joined(new)
             new = new.take(new.log_mass > log_chance + MODES.negligible_design_point)
+            if has_failed and not new.size:
+                return found._replace(has_unexplained_hits=True)
             before, known, found = known.size, known.joined(new), found.with_design_points(new)
             if known.size == before and limit - evaluator.spent >= least:
                 break
