@@ -4,6 +4,7 @@ The public names are those in `__all__`, here and in the modules that it lists.
 """
 
 from . import constraints, families, methods, plot, problems, theory
+from .comparison import Comparison, compare
 from .engine.controls import ControlVariates
 from .errors import NonFiniteError, ReliabilityWarning, StorageError
 from .families.check import check_family
@@ -15,7 +16,8 @@ from .inputs.sources.data import Empirical
 from .inputs.standard_normal import StandardNormal
 from .processes.definition import Choice, Process
 from .results.merging import merge
-from .results.result import Result, load
+from .results.mixed import load
+from .results.result import Result
 from .study import Study, variance_study
 from .tasks.calls import (
     evidence,
@@ -32,6 +34,7 @@ from .version import __version__ as __version__
 
 __all__ = [
     "Choice",
+    "Comparison",
     "ControlVariates",
     "Empirical",
     "ExponentialFamily",
@@ -46,6 +49,7 @@ __all__ = [
     "Study",
     "blackbox",
     "check_family",
+    "compare",
     "constraints",
     "evidence",
     "exceedance",

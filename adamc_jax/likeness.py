@@ -27,10 +27,11 @@ class Identity(NamedTuple):
     """JSON. Files of version 1 have none."""
 
 
-def sketches_of(values: Mapping[str, Any]) -> str:
+def sketches_of(values: Mapping[str, Any], earlier: str = "{}") -> str:
     python, plain = "{}.{}".format(*sys.version_info), ", plain" * (not internals.are_used())
     versions = f"JAX {jax.__version__}, Python {python}, adamc_jax {__version__}{plain}"
-    return json.dumps({"versions": versions, **{name: _sketch(x) for name, x in values.items()}})
+    sketches = {name: _sketch(x) for name, x in values.items()}
+    return json.dumps({"versions": versions} | json.loads(earlier) | sketches)
 
 
 def differences(new: Identity, old: Identity) -> dict[str, bool]:

@@ -1,5 +1,6 @@
 """Pictures, with matplotlib. Each function takes `ax=` and returns it."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from . import arrays, checks
 from .backend.lanes import vectorize
+from .comparison import Comparison
 from .errors import optional
 from .inputs.spaces import StandardSpace
 from .results.display import input_name
@@ -17,7 +19,17 @@ from .results.result import Result
 from .runtime.path_sampler import PathSampler
 from .study import Study
 
-__all__ = ["estimate", "exceedance", "paths", "proposal", "scaled_variance", "tail", "theta_path"]
+__all__ = [
+    "comparison",
+    "estimate",
+    "exceedance",
+    "paths",
+    "problems",
+    "proposal",
+    "scaled_variance",
+    "tail",
+    "theta_path",
+]
 
 _REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--"}
 _MOST_PATHS = 64
@@ -36,12 +48,14 @@ def _axes(ax: Any) -> Any:
 
 
 def _trace(result: Result) -> Trace:
+    result._require_one()
     if result._position.trace is None:
         raise ValueError("This picture needs a trace: run again with trace=50.")
     return result._position.trace
 
 
 def _output(result: Result, output: int) -> int:
+    result._require_one()
     return checks.count("output", output, low=0, high=result._description.layout.size - 1)
 
 
@@ -70,8 +84,34 @@ def estimate(result: Result, *, truth: float | None = None, output: int = 0, ax:
     return ax
 
 
+def problems(result: Result, x: Any = None, *, output: int = 0, ax: Any = None) -> Any:
+    """Each problem's estimate with its 95% interval, against `x`. Crosses mark the unreliable."""
+    x = np.arange(len(result)) if x is None else np.asarray(x)
+    if x.shape != (len(result),):
+        raise ValueError(f"x must have one number for each of the {len(result):,} problems.")
+    output, ax, task = _output(result[0], output), _axes(ax), result._description.task
+    found = (result.value, *result.interval())
+    if task == "evidence":
+        found = (result.log_value, *result.log_interval())
+    value, low, high = (
+        np.hstack([leaf.real.reshape(len(x), -1) for leaf in jax.tree.leaves(each)])[:, output]
+        for each in found
+    )
+    (points,) = ax.plot(x, value, ".", markersize=3, label="estimate")
+    if task in ("probability", "exceedance"):
+        ax.set_yscale("log")
+    limits = ax.get_ylim()
+    ax.vlines(x, low, high, color=points.get_color(), alpha=0.3, label="95% interval")
+    if (doubtful := ~result.reliable).any():
+        ax.plot(x[doubtful], value[doubtful], "x", color="C3", label="unreliable")
+    ax.set(ylim=limits, ylabel="log evidence" if task == "evidence" else "estimate")
+    ax.legend(frameon=False)
+    return ax
+
+
 def exceedance(result: Result, *, ax: Any = None) -> Any:
     """P(f > t) on a log scale, with its 95% band, from `exceedance` or from `quantile`."""
+    result._require_one()
     task, at = result._description.task, np.array(result._description.at)
     if task not in CURVES:
         raise ValueError(
@@ -111,6 +151,21 @@ def scaled_variance(
         ax.plot(study.n, bound, label="the paper's bound", **(_REFERENCE | {"linestyle": ":"}))
     ax.set(xscale="log", yscale="log", xlabel="samples in a chain, n", ylabel="n · variance")
     ax.legend(frameon=False)
+    return ax
+
+
+def comparison(table: Comparison, *, against: str = "budget", ax: Any = None) -> Any:
+    """Each estimator's RMS error, with two standard errors, against "budget" or "seconds"."""
+    by_time, ax = checks.choice("against", against, ("budget", "seconds")) == "seconds", _axes(ax)
+    for i, (label, marker) in enumerate(zip(table.labels, itertools.cycle("osD^vP*X"))):
+        x, rmse = table.seconds[i] if by_time else table.budgets, table.rmse[i]
+        # An interval for its log, which cannot reach zero.
+        factor = np.exp(2 * table.rmse_stderr[i] / np.where(rmse > 0, rmse, 1))
+        bars = rmse - rmse / factor, rmse * factor - rmse
+        ax.errorbar(x, rmse, bars, label=label, marker=marker, markersize=4, linewidth=1, capsize=2)
+    xlabel = "seconds for one estimate" if by_time else "evaluations"
+    ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel="RMS error")
+    ax.legend(frameon=False, fontsize="small")
     return ax
 
 

@@ -1,6 +1,5 @@
 """Variance studies: what many replicated chains say about an estimator."""
 
-import csv
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -11,9 +10,9 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from . import checks
-from .errors import optional
 from .families.base import Family
 from .methods import Method, NaturalGradient, ProjectedSGD
+from .results import tables
 from .results.result import Result
 from .tasks.run import run
 
@@ -45,46 +44,37 @@ class Study:
     """The p-value of D'Agostino and Pearson's test that the chains' values are normal."""
     results: tuple[Result, ...]
     """The run behind each label."""
+    weights: str = "uniform"
+    """Each step's weight in the average, which is the same for every method."""
 
     def _columns(self) -> dict[str, np.ndarray]:
-        names = [field.name for field in dataclasses.fields(self)][2:-1]
+        names = [field.name for field in dataclasses.fields(self)][2:-2]
         return {name: np.atleast_2d(getattr(self, name)) for name in names}
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with dimensions `label` and `n`."""
-        xarray = optional("xarray", "to_xarray")
-        variables = {name: (("label", "n"), table) for name, table in self._columns().items()}
-        return xarray.Dataset(variables, coords={"label": list(self.labels), "n": self.n})
+        dataset = tables.dataset(self.labels, "n", self.n, self._columns())
+        return dataset.assign_attrs(weights=self.weights)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """One row for each method and sample count."""
         columns = self._columns()
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(["label", "n", *columns])
-            for i, label in enumerate(self.labels):
-                # A spreadsheet would run it as a formula.
-                label = "'" * label.lstrip().startswith(("=", "+", "-", "@")) + label
-                for j, n in enumerate(self.n):
-                    writer.writerow([label, n, *(table[i, j] for table in columns.values())])
+        columns["weights"] = np.full(columns["mean"].shape, self.weights)
+        tables.write_csv(path, self.labels, "n", self.n, columns)
 
     def summary(self) -> str:
         """Each method at the last sample count."""
-        width = max(map(len, self.labels)) + 2
-        lines = [
-            f"{'':{width}}{'n·Var':>10}{'band':>22}{'bias':>22}{'coverage':>10}{'normal p':>10}"
-        ]
+        rows = [["", "n·Var", "band", "bias", "coverage", "normal p", ""]]
         for i, label in enumerate(self.labels):
             at = {name: table[i, -1] for name, table in self._columns().items()}
             band = f"{at['scaled_variance_low']:.4g} to {at['scaled_variance_high']:.4g}"
             bias = f"{at['bias']:.2g} ± {at['bias_stderr']:.2g}"
-            lines.append(
-                f"{label:{width}}{at['scaled_variance']:10.4g}{band:>22}{bias:>22}"
-                f"{at['coverage']:10.1%}{at['normality']:10.2g}"
-                + ("" if self.results[i].reliable else "  unreliable")
-            )
+            shares = f"{at['coverage']:.1%}", f"{at['normality']:.2g}"
+            doubt = "" if self.results[i].reliable else "unreliable"
+            rows.append([label, f"{at['scaled_variance']:.4g}", band, bias, *shares, doubt])
         chains = len(self.results[0].chain_values)
-        return "\n".join([f"{chains:,} chains at n = {self.n[-1]:,}", *lines])
+        title = f"{chains:,} chains at n = {self.n[-1]:,}, with {self.weights} weights on the steps"
+        return "\n".join([title, *tables.aligned(rows)])
 
     __repr__ = summary
 
@@ -113,7 +103,8 @@ def variance_study(
         level: of the bands, and of the intervals whose coverage is counted.
         trace: how many log-spaced steps to look at, or which.
 
-    The other arguments are those of `run`. `phi` must return one real number.
+    The other arguments are those of `run`. `phi` must return one real number. All the methods get
+    the same `weights`: by default their own, or "ramp" if those differ.
     """
     checks.count("chains", chains, low=FEWEST_CHAINS)
     checks.level(level)
@@ -121,6 +112,8 @@ def variance_study(
         checks.number("truth", truth, low=-np.inf)
     if refused := [name for name in _STOPPING if options.get(name) is not None]:
         raise ValueError(f"A study runs every method to the same length: drop {refused[0]}.")
+    if options.get("over") is not None:
+        raise ValueError("A study is of one problem: drop over, and pass one row as args.")
     if not np.size(trace) or not np.any(trace):
         raise ValueError("trace must give at least one step to look at.")
 
@@ -133,16 +126,20 @@ def variance_study(
     checks.function("phi", phi)
     methods = _labelled(method, step_sizes)
     shared = {"key": key, "steps": steps, "chains": chains, "trace": trace, **options}
+    own = {each.default_weights for each in methods.values()}
+    shared["weights"] = options.get("weights") or (own.pop() if len(own) == 1 else "ramp")
     results = []
     for each in methods.values():
         results.append(run(one_number, log_density, family, method=each, **shared))
         if results[-1].stopped == "interrupted":
             raise KeyboardInterrupt
-    tables = [_across_chains(result, truth, level) for result in results]
+    found = [_across_chains(result, truth, level) for result in results]
     single = step_sizes is None and isinstance(method, Method | None)
-    n = tables[0].pop("n")
-    columns = {k: tables[0][k] if single else np.stack([t[k] for t in tables]) for k in tables[0]}
-    return Study(labels=tuple(methods), n=n, results=tuple(results), **columns)
+    n = found[0].pop("n")
+    columns = {k: found[0][k] if single else np.stack([t[k] for t in found]) for k in found[0]}
+    return Study(
+        labels=tuple(methods), n=n, results=tuple(results), weights=shared["weights"], **columns
+    )
 
 
 def _labelled(method: Any, step_sizes: Sequence[float] | None) -> dict[str, Method]:

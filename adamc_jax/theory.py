@@ -16,14 +16,17 @@ from .families.base import Family
 from .families.exponential_family import ExponentialBase
 from .methods import Fixed
 from .noise import root_key
+from .results.diagnostics import HEAVY_INDEX
 from .results.records import in_units
-from .tasks.options import last_theta, read_start
+from .results.result import Result
 from .tasks.run import run
+from .tasks.starts import last_theta, read_start
 from .tracing import args_for
 
 __all__ = ["Bound", "Variance", "bound", "optimum", "variance"]
 
 _CHAINS, _BATCH = 32, 256
+_FEWEST_STEPS = 128
 
 
 class Variance(NamedTuple):
@@ -62,14 +65,62 @@ def variance(
     samples: int = 2**20,
     args: tuple[Any, ...] = (),
 ) -> Variance:
-    """V(theta), from draws at theta."""
+    """V(theta), from draws at theta. It is infinite, with a warning, if it seems to diverge.
+
+    Those draws seldom reach the weights that make V large. So a quarter as many again integrate the
+    mean square weight adaptively, and that is the answer wherever it is the better one.
+    """
     steps = checks.count("samples", samples, low=_CHAINS * _BATCH) // (_CHAINS * _BATCH)
-    size: Any = {"chains": _CHAINS, "batch": _BATCH, "steps": steps}
-    result = run(phi, log_density, family, key=key, method=Fixed(), theta0=theta, args=args, **size)
-    flat = result._flat
+    size: Any = {"chains": _CHAINS, "batch": _BATCH, "steps": steps, "args": args}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        result = run(phi, log_density, family, key=key, method=Fixed(), theta0=theta, **size)
+        theta = arrays.take(result.theta, 0)
+        square = _mean_square(phi, log_density, result, ~root_key(key), steps * _CHAINS // 4, args)
+    flat, layout = result._flat, result._description.layout
     each = in_units(flat.chain_stderr**2 * steps * _BATCH, 2 * flat.exponent)
-    error = result._description.layout.restore(each.std(0, ddof=1) / math.sqrt(_CHAINS), np.add)
-    return Variance(result.sample_variance, error, arrays.take(result.theta, 0))
+    value, error = each.mean(0), each.std(0, ddof=1) / math.sqrt(_CHAINS)
+    mean, mean_error = (in_units(x, flat.exponent) for x in (flat.value, flat.stderr))
+    adaptive = square.value - mean**2
+    adaptive_error = np.hypot(square.stderr, 2 * mean * mean_error)
+    if square.reliable:
+        is_better = (adaptive_error < error) | (adaptive - value > 4 * adaptive_error)
+        value, error = np.where(is_better, (adaptive, adaptive_error), (value, error))
+    else:
+        # An integral that diverges draws the proposal ever further out, and keeps growing.
+        diverges = (square.value > 2 * (value + mean**2)) | (flat.pareto_k > HEAVY_INDEX)
+        value, error = np.where(diverges, np.inf, (value, error))
+    if np.isinf(value).any():
+        warn(
+            "V looks infinite at this theta: the proposal's tails are too light for the integrand."
+        )
+    else:
+        for sentence in result.warnings:
+            warn(sentence)
+    return Variance(layout.restore(value, np.add), layout.restore(error, np.add), theta)
+
+
+def _mean_square(
+    phi: Callable[..., Any],
+    log_density: Callable[..., Any],
+    fixed: Result,
+    key: Any,
+    steps: int,
+    args: tuple[Any, ...],
+) -> Result:
+    """Of each real output's weight, under the proposal of the `fixed` run."""
+    family, theta = fixed._live().estimator.family, arrays.take(fixed.theta, 0)
+
+    def log_square(x: Tree, *args: Any) -> Any:
+        log_f = log_density(x, *args_for(log_density, 1, args))
+        values = fixed._description.layout.flatten(jax.tree.map(jnp.asarray, phi(x, *args)))
+        logs = 2 * (jnp.log(jnp.abs(values)) + log_f) - family.log_prob(theta, x)
+        # Far out the function may overflow, by when any divergence has shown itself.
+        return jnp.where(logs < np.inf, logs, -np.inf)
+
+    steps = max(steps, _FEWEST_STEPS)
+    size: Any = {"steps": steps, "batch": _BATCH, "warmup": steps // 2, "args": args}
+    return run(log_square, lambda x: 0.0, family, key=key, theta0=theta, log=True, **size)
 
 
 def optimum(
@@ -108,7 +159,7 @@ def bound(
     adaptive draws integrate the gradient's square, which draws from theta itself would underrate.
     """
     steps = checks.count("samples", samples, low=16 * _BATCH) // _BATCH
-    fixed, theta, constraint = read_start(family, theta0, constraint)
+    fixed, theta, constraint, _ = read_start(family, theta0, constraint)
     if not isinstance(fixed, ExponentialBase):
         raise TypeError(f"The paper's bound holds for exponential families, not for {family}.")
     rng = np.random.default_rng(root_key(key).tolist())

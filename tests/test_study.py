@@ -3,14 +3,16 @@
 import csv
 import dataclasses
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy import stats
 
 import adamc_jax as am
 from adamc_jax.runtime import compilation
 
-from .helpers import NORMAL, ROOT_E, SHIFT, exponential, run
+from .helpers import CALL, NORMAL, ROOT_E, SHIFT, call, exponential, run
 
 pytestmark = pytest.mark.slow
 
@@ -76,3 +78,46 @@ def test_each_picture_draws_its_data_on_the_axes_that_it_is_given():
         am.plot.estimate(run())
     assert "<table>" in result._repr_html_()
     plt.close("all")
+
+
+def test_a_study_gives_all_its_methods_the_same_weights_and_says_which():
+    methods = {"natural": am.methods.NaturalGradient(), "plain": am.methods.Fixed()}
+    tiny = lambda x: 1e-3 * call(x)
+    study = lambda **options: am.variance_study(
+        tiny, NORMAL.log_density, SHIFT, key=0, steps=64, chains=64, method=methods, **options
+    )
+    default, uniform = study(), study(weights="uniform")
+    assert (default.weights, uniform.weights) == ("ramp", "uniform")
+    assert default.results[1].value == study(weights="ramp").results[1].value
+    assert default.results[1].value != uniform.results[1].value
+    title, _, first, _ = default.summary().splitlines()
+    assert "ramp weights" in title
+    assert float(first.split()[1]) == pytest.approx(default.scaled_variance[0, -1], 1e-3)
+
+
+def test_a_comparison_measures_errors_with_their_own_errors(tmp_path):
+    def noise(key, budget):
+        return np.random.default_rng(jax.random.key_data(key).tolist()).normal() / budget**0.5
+
+    def plain(key, budget):
+        return run(key=key, steps=budget // 256, method=am.methods.Fixed())
+
+    estimators = {"biased": lambda key, budget: CALL + 0.05 + noise(key, budget), "=plain": plain}
+    table = am.compare(estimators, budgets=[1024, 4096], replicates=100, truth=CALL, key=0)
+    variance = 2 * stats.norm.sf(1) - stats.norm.pdf(1) - CALL**2
+    rmse = np.sqrt([0.05**2 + 1 / table.budgets, variance / table.budgets])
+    assert np.all(np.abs(table.rmse - rmse) < 4 * table.rmse_stderr)
+    assert np.all(table.rmse_stderr < 0.12 * rmse)
+    assert np.all(np.abs(table.bias - [[0.05], [0]]) < 4 * table.bias_stderr)
+    assert np.isnan(table.coverage[0]).all() and np.all(table.coverage[1] > 0.85)
+    assert np.all(table.seconds[0] < table.seconds[1])
+    table.to_csv(tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text().splitlines()[3].startswith("'=plain,1024,")
+    assert table.to_xarray()["rmse"].sel(label="biased", budget=4096) == table.rmse[0, 1]
+    assert len(table.summary().splitlines()) == 6
+    assert len(am.plot.comparison(table).containers) == 2
+
+    unknown = am.compare({"noise": noise}, budgets=[4], replicates=400, key=0)
+    assert abs(unknown.rmse - 0.5) < 4 * unknown.rmse_stderr and np.isnan(unknown.bias)
+    with pytest.raises(TypeError, match="'pair' must return one real number"):
+        am.compare({"pair": lambda key, budget: (1.0, 2.0)}, budgets=[4], key=0)

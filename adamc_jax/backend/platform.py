@@ -121,6 +121,11 @@ def stretch_length(numbers_per_step: int) -> int:
     return power_below(min(room // numbers_per_step, longest))
 
 
+def calls_side_by_side(numbers: int) -> int:
+    """How many runs to take at once under `vmap`, if each holds so many numbers."""
+    return power_below((WIDEST_BLOCK * CACHED_NUMBERS if on_cpu() else step_numbers()) / numbers)
+
+
 @functools.cache
 def _accepts(option: tuple[str, Any]) -> bool:
     try:

@@ -118,7 +118,7 @@ def _run(model: Model, flags: argparse.Namespace) -> tuple[str, dict[str, Any], 
     arguments = _arguments(model, flags, sizes)
     if name:
         arguments["method"] = _method(name, flags.step_size, model)
-    if flags.plot:
+    if flags.plot and arguments.get("over") is None:
         arguments.setdefault("trace", 50)
     result: Result = model.task(**arguments)
     if flags.json:
@@ -127,7 +127,9 @@ def _run(model: Model, flags: argparse.Namespace) -> tuple[str, dict[str, Any], 
     def write_files() -> None:
         if flags.save:
             result.save(flags.save)
-        if flags.plot:
+        if flags.plot and result._is_batch:
+            plot.problems(result).figure.savefig(flags.plot)
+        elif flags.plot:
             figure, axes = plot.pyplot().subplots(1, 2, figsize=(11, 3.8), layout="constrained")
             if result._description.task in plot.CURVES:
                 plot.exceedance(result, ax=axes[0])
@@ -164,7 +166,8 @@ def _study(model: Model, flags: argparse.Namespace) -> tuple[str, dict[str, Any]
             optimum = getattr(problem, "optimal_variance", None)
             plot.scaled_variance(study, optimum=optimum).figure.savefig(flags.plot)
 
-    return study.summary(), {"methods": study.labels, "n": study.n, **study._columns()}, write_files
+    report = {"methods": study.labels, "weights": study.weights, "n": study.n}
+    return study.summary(), report | study._columns(), write_files
 
 
 def _as_json(value: Any) -> Any:

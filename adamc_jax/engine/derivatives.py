@@ -32,6 +32,10 @@ class Differentiated(Integrand):
         leaves = jax.tree.leaves(self.base)
         return self.base.outputs * (1 + sum(jnp.size(leaves[i]) for i in self.varied))
 
+    @property
+    def followed(self) -> int:
+        return self.base.followed
+
     def at(self, x: Tree) -> Evaluation:
         leaves, structure = jax.tree.flatten(self.base)
         parameters, unravel = ravel_pytree([leaves[i] for i in self.varied])

@@ -1,5 +1,6 @@
 """The user's function and nominal density, as importance weights."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
@@ -18,6 +19,7 @@ from ..results.notes import Notes
 from ..results.pooling import Summary
 from ..tracing import Traced
 from ..weights import Drawn, Weights
+from .rows import Row
 
 Kind = Literal["value", "log", "event"]
 """What the function returns: the integrand, its log, or a g whose event is g <= 0."""
@@ -29,6 +31,8 @@ class Evaluation(NamedTuple):
     value: Array
     log_value: Array
     log_density: Array
+    margin: Any = None
+    """As in `Batch`, for an event."""
 
 
 class Weighed(NamedTuple):
@@ -51,6 +55,9 @@ class OwnSpace(Space):
             )
         self.density = density
 
+    def with_last_args(self, numbers: Sequence[Any]) -> Self:
+        return self._with(density=self.density.with_last_args(numbers))
+
     def log_density(self, x: Tree) -> Array:
         return self.density(x).astype(arrays.real()).reshape(())
 
@@ -58,6 +65,7 @@ class OwnSpace(Space):
 class Integrand(Part):
     traced: ClassVar[tuple[str, ...]] = ("function", "space", "complement")
     incidental: ClassVar[tuple[str, ...]] = ("complement",)
+    is_normalized = False
 
     def __init__(self, name: str, function: Traced, space: Space, kind: Kind) -> None:
         self.function, self.space, self.kind = function, space, kind
@@ -92,6 +100,10 @@ class Integrand(Part):
         """With what a search has decided."""
         return self._with(complement=notes.get("complement", np.False_))
 
+    def for_row(self, row: Row) -> Self:
+        function, space = (x.with_last_args(row.args) for x in (self.function, self.space))
+        return self._with(function=function, space=space, complement=row.complement)
+
     def for_sampling(self, summary: Summary) -> Self:
         """As the user asked for it."""
         return self.informed({})
@@ -105,14 +117,16 @@ class Integrand(Part):
 
     def at(self, x: Tree) -> Evaluation:
         returned = self.returned(x)
-        value, log_value = returned, jnp.zeros_like(returned)
+        value, log_value, margin = returned, jnp.zeros_like(returned), None
+        log_density = self.space.log_density(x)
         if self.kind == "log":
             value = (returned != -jnp.inf).astype(returned.dtype)
             log_value = jnp.where(returned == -jnp.inf, 0, returned)
         elif self.kind == "event":
             counts = (returned <= 0) != self.complement
             value = jnp.where(jnp.isnan(returned), jnp.nan, counts.astype(returned.dtype))
-        return Evaluation(self.space.signed(x, value), log_value, self.space.log_density(x))
+            margin = jnp.where(log_density > -jnp.inf, returned[0], jnp.inf)
+        return Evaluation(self.space.signed(x, value), log_value, log_density, margin)
 
     def weigh(self, drawn: Drawn) -> Weighed:
         """w = phi f / f_theta for a batch. Anything that is not finite becomes a NaN value, unless

@@ -3,8 +3,11 @@
 from typing import Any
 
 import jax
+import numpy as np
 
+from .. import arrays
 from ..arrays import Tree
+from ..noise.threefry import threefry
 from ..parts import Part
 
 
@@ -30,3 +33,18 @@ def with_keys(tree: Tree) -> Tree:
         return jax.random.wrap_key_data(node.words, impl=node.impl)
 
     return jax.tree.map(typed, tree, is_leaf=lambda node: isinstance(node, _RawKey))
+
+
+def with_own_keys(memories: Tree, key: Any, chain: Any) -> Tree:
+    """For chains on the leading axis. With one key, their optimisers would make one random walk."""
+
+    def own(node: Any) -> Any:
+        if not isinstance(node, _RawKey):
+            return node
+        xp = arrays.numpy_for((key, chain, node))
+        words = xp.asarray(node.words).reshape(len(chain), -1)
+        place = np.arange(words.shape[1], dtype=np.uint32)[None]
+        mixed = threefry((key[:1, None], key[1:, None]), (chain[:, None], place))[0]
+        return node._with(words=(words ^ mixed).reshape(node.words.shape))
+
+    return jax.tree.map(own, memories, is_leaf=lambda node: isinstance(node, _RawKey))

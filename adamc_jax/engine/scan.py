@@ -20,6 +20,7 @@ from ..backend.lanes import vectorize
 from ..noise import Draws
 from ..noise.threefry import Words, threefry
 from ..results.moments import ChainState
+from .rows import Row
 from .step import Estimator, record, step
 
 
@@ -81,7 +82,7 @@ def by_blocks(advance: Callable[[Tree], Tree], rows: Tree, width: int) -> Tree:
 
 def apart(estimator: Estimator, state: ChainState) -> tuple[Tree, ChainState]:
     """The theta that all the chains share, if they do, and what is each chain's own."""
-    if estimator.is_fixed:
+    if estimator.shares_theta:
         return arrays.take(state.theta, 0), state._replace(theta=None)
     return None, state
 
@@ -91,7 +92,10 @@ def advance_block(
 ) -> ChainState:
     """Advance the chains numbered `chain`, which are on the leading axis. See `apart`."""
     key, stretch = chain_keys(span, chain), np.uint32(tiling.stretch)
+    row, is_running = estimator.rows.of(chain) if estimator.rows else (None, None)
     offsets, lead = np.arange(tiling.stretch, dtype=np.uint32), span.start % stretch
+
+    lanes = arrays.to_back(row)
 
     def advance_stretch(index: Array, state: ChainState) -> ChainState:
         passed = index * stretch
@@ -100,7 +104,7 @@ def advance_block(
         steps = span.start - lead + passed + offsets
         n = span.epoch.astype(arrays.real()) * 2.0**32 + steps.astype(arrays.real()) + 1
         draws = estimator.noise.draw(estimator.family.needs, key, steps, estimator.batch)
-        state, samples = _run_groups(estimator, tiling, fixed, state, draws, n, low, high)
+        state, samples = _run_groups(estimator, tiling, (fixed, lanes), state, draws, n, low, high)
         live: Any = (low <= offsets) & (offsets < high)
         if tiling.overruns:
             kept = live.repeat(estimator.batch).reshape(tiling.stretch // tiling.group, 1, -1, 1)
@@ -112,15 +116,18 @@ def advance_block(
     if tiling.stretches is None:
         # A block that only pads the layout takes no steps.
         has_work = (span.count > 0) & (chain[0] < span.chains)
+        has_work = has_work if is_running is None else has_work & is_running.any()
         touched = (lead + span.count + stretch - np.uint32(1)) // stretch * has_work
     moved = lax.fori_loop(np.uint32(0), touched, advance_stretch, arrays.to_back(state))
+    if is_running is not None:
+        moved = arrays.select(is_running, moved, arrays.to_back(state))
     return arrays.to_front(moved)
 
 
 def _run_groups(
     estimator: Estimator,
     tiling: Tiling,
-    fixed: Tree,
+    given: tuple[Tree, Row | None],
     state: ChainState,
     draws: Draws,
     n: Array,
@@ -130,17 +137,20 @@ def _run_groups(
     """The groups of one stretch that hold its steps from `low` to `high`.
 
     Theta moves when a group ends. So one that a span cuts short is simply drawn again by the next.
+    `given` has the theta that the chains share, if they do, and each one's row, if they have any.
     """
+    fixed, rows = given
     size, groups = np.uint32(tiling.group), tiling.stretch // tiling.group
     draws, n = jax.tree.map(lambda leaf: _grouped(leaf, groups), draws), n[:: tiling.group]
 
     def one_step(theta: Any, memory: Any, draws: Draws, n: Array) -> Any:
-        def one_chain(theta: Any, memory: Any, fit: Any, draws: Draws) -> Any:
-            if estimator.is_fixed:
-                return None, *step(estimator, fixed, memory, fit, draws, n)[1:3]
-            return step(estimator, theta, memory, fit, draws, n)[:3]
+        def one_chain(theta: Any, memory: Any, fit: Any, draws: Draws, row: Row | None) -> Any:
+            own = estimator.for_row(row)
+            if estimator.shares_theta:
+                return None, *step(own, fixed, memory, fit, draws, n)[1:3]
+            return step(own, theta, memory, fit, draws, n)[:3]
 
-        return vectorize(one_chain, theta, memory, state.regression, draws)
+        return vectorize(one_chain, theta, memory, state.regression, draws, rows)
 
     def kept(index: Any, new: Any, old: Any) -> Any:
         ends_inside = (low // size <= index) & (index < high // size)

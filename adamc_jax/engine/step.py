@@ -19,6 +19,7 @@ from ..weights import Drawn, Weights
 from .controls import ControlVariates
 from .integrand import Integrand
 from .keys import with_keys, without_keys
+from .rows import Row, Rows
 from .weighting import Weighting
 
 
@@ -36,11 +37,23 @@ class Estimator:
     controls: ControlVariates | None
     batch: int = dataclasses.field(metadata={"static": True})
     covariance: bool = dataclasses.field(metadata={"static": True})
+    starts_differ: bool = dataclasses.field(default=False, metadata={"static": True})
+    rows: Rows | None = None
+    """If the chains belong to many problems. `integrand` is then the first's."""
 
     @property
     def is_fixed(self) -> bool:
-        """Then all the chains have one theta, which is held once. A task's is large."""
         return type(self.method) is Fixed
+
+    @property
+    def shares_theta(self) -> bool:
+        """Then it is held once for all the chains. A task's is large."""
+        return self.is_fixed and not self.starts_differ
+
+    def for_row(self, row: Row | None) -> "Estimator":
+        if row is None:
+            return self
+        return dataclasses.replace(self, integrand=self.integrand.for_row(row), rows=None)
 
     @property
     def has_callbacks(self) -> bool:
@@ -62,6 +75,8 @@ class Samples(NamedTuple):
     terms: Any = None
     raw: Any = None
     forgiven: Any = None
+    counts: Any = None
+    """A factor in each sample's weight in the average, which the method fixed beforehand."""
 
 
 def init(estimator: Estimator, theta: Tree, buckets: int) -> ChainState:
@@ -90,8 +105,10 @@ def step(
     x, log_q, *_ = drawn = family.draw(theta, draws)
 
     # 2. w = phi(X) f(X) / f_theta(X). The estimate is the running mean of w: see `record`.
-    samples, followed = weigh(estimator, theta, regression, drawn)
-    batch = Batch(n, x, log_q, followed, family, estimator.constraint)
+    samples, followed, margin = weigh(estimator, theta, regression, drawn)
+    batch = Batch(n, x, log_q, followed, family, estimator.constraint, margin)
+    if (counts := method._counts(memory)) is not None:
+        samples = samples._replace(counts=jax.numpy.full((1, log_q.size), counts))
 
     # 3. g = (grad A(theta) - T(X)) w², where the score is T(X) - grad A(theta)
     gradient, memory = None, with_keys(memory)
@@ -110,7 +127,8 @@ def record(
     """Add several steps' samples, stacked on the leading axis, to a chain's running sums."""
     flat = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1), samples)
     a = (estimator.weighting(n) * live).repeat(estimator.batch)
-    sums = moments.accumulate(state.moments, flat.weights, a, n[0], flat.forgiven)
+    a = a if flat.counts is None else a * flat.counts[0]
+    sums = moments.accumulate(state.moments, flat.weights, a, n[0] // len(n), flat.forgiven)
     state = state._replace(moments=sums)
     if estimator.controls and estimator.controls.learning:
         counted = live.repeat(estimator.batch)
@@ -119,14 +137,16 @@ def record(
     return state
 
 
-def weigh(estimator: Estimator, theta: Tree, fit: Any, drawn: Drawn) -> tuple[Samples, Weights]:
-    """The samples for the estimate, and the weights that the proposal adapts to."""
+def weigh(
+    estimator: Estimator, theta: Tree, fit: Any, drawn: Drawn
+) -> tuple[Samples, Weights, Any]:
+    """The samples for the estimate, the weights that the proposal adapts to, and any margins."""
     controls, integrand = estimator.controls, estimator.integrand
-    (weights, _, forgiven), leading = integrand.weigh(drawn), slice(integrand.followed)
+    (weights, seen, forgiven), leading = integrand.weigh(drawn), slice(integrand.followed)
     if controls is None:
-        return Samples(weights, forgiven=forgiven), arrays.take(weights, leading)
+        return Samples(weights, forgiven=forgiven), arrays.take(weights, leading), seen.margin
     terms = controls.terms(integrand, estimator.family, theta, drawn.x, drawn.log_q)
     counted = controls.subtract(weights, terms, fit, len(terms))
     followed = controls.subtract(weights, terms, fit, controls.means.size)
     samples = Samples(counted, terms, weights.linear()[leading], forgiven)
-    return samples, arrays.take(followed, leading)
+    return samples, arrays.take(followed, leading), seen.margin

@@ -1,5 +1,8 @@
 """What the engine asks of the space that proposals live in."""
 
+from collections.abc import Sequence
+from typing import Any, Self
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,6 +32,10 @@ class Space(Part):
     def log_volume(self, x: Tree) -> Array:
         """`log_density` less `log_probability`."""
         return jnp.zeros((), arrays.real())
+
+    def with_last_args(self, numbers: Sequence[Any]) -> Self:
+        """For another problem, if the space depends on the call's `args`."""
+        return self
 
     def error_at(self, x: Tree) -> Exception | None:
         """What is wrong with a point that could not be made. It is on the host."""

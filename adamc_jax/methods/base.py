@@ -1,6 +1,6 @@
 """What the engine asks of a method."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +21,8 @@ class Batch(NamedTuple):
     weights: Weights
     family: Any = None
     constraint: Tree = None
+    margin: Any = None
+    """An event's g at each point, or infinity where the nominal density is zero."""
 
     def project(self, theta: Tree) -> Tree:
         return constraints.project(self.constraint, theta)
@@ -49,9 +51,27 @@ class Method(Part):
         """The next theta, inside the constraint, and the next memory."""
         raise NotImplementedError
 
-    def frozen(self, theta: Tree) -> Self:
+    def frozen(self, theta: Tree) -> "Method":
         """This method, with any user's functions traced for parameters shaped like `theta`."""
         return self
+
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _counts(self, memory: Tree) -> Any:
+        """A factor in the next step's weight in the average, or None."""
+        return None
+
+
+def running_level(log_level: Array, logs: Array, share: Array) -> tuple[Array, Array]:
+    """Each row of exp(`logs`) over its running mean, of which it makes up `share`, and the log of
+    that mean."""
+    peak = jnp.maximum(log_level, jnp.max(logs, axis=1))
+    seen = peak > -jnp.inf
+    peak = jnp.where(seen, peak, 0)
+    sizes = jnp.exp(logs - peak[:, None])
+    level = (1 - share) * jnp.exp(log_level - peak) + share * jnp.mean(sizes, axis=1)
+    return sizes / jnp.where(seen, level, 1)[:, None], peak + jnp.log(level)
 
 
 class Fixed(Method):

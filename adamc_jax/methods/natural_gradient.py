@@ -10,7 +10,7 @@ from jax import Array
 
 from .. import arrays, checks
 from ..arrays import Tree
-from .base import Batch, Method
+from .base import Batch, Method, running_level
 
 GAIN = 1.5
 """A sample's step is GAIN / (clock + delay)."""
@@ -68,12 +68,8 @@ class NaturalGradient(Method):
         coverage = memory.coverage + fading * (1 - memory.coverage)
         share = fading / coverage
 
-        peak = jnp.maximum(memory.log_level, jnp.max(logs, axis=1))
-        seen = peak > -jnp.inf
-        peak = jnp.where(seen, peak, 0)
-        sizes = jnp.exp(logs - peak[:, None])
-        level = (1 - share) * jnp.exp(memory.log_level - peak) + share * jnp.mean(sizes, axis=1)
-        ratios = sizes / jnp.where(seen, level, 1)[:, None]
+        ratios, log_level = running_level(memory.log_level, logs, share)
+        seen = log_level > -jnp.inf
         ratio = jnp.sum(ratios, axis=0) / jnp.maximum(jnp.sum(seen.astype(logs.dtype)), 1)
         cap = CAP * jnp.sqrt(jnp.maximum((memory.clock + points) / (4 * memory.delay), 1))
         ratio = jnp.minimum(ratio, cap)
@@ -82,7 +78,7 @@ class NaturalGradient(Method):
         information = jnp.sum(ratio)
         baseline = memory.baseline + share * (information / points - memory.baseline)
         memory = memory._replace(
-            log_level=peak + jnp.log(level),
+            log_level=log_level,
             coverage=coverage,
             baseline=baseline,
             information=information,

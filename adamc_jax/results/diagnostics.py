@@ -78,9 +78,12 @@ def faults(summary: Summary, position: Position, task: str) -> dict[str, Any]:
     missed = (none if missed is None else missed)[..., None]
     # A large share out of reach may be the start of a divergence, which no error bar covers.
     cut_off = (beyond > LARGEST_MISS) | (beyond > 1e-5) & (beyond * size > summary.stderr / 2)
-    return {
+    is_lost = notes.get("not_finite", False) | (position.samples == 0)
+    may_hold_mass = (is_lost == 0) & ("empty" not in notes)
+    found = {
+        "unfinished": (position.samples == 0) & (notes.get("not_finite", False) == 0),
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
-        "nothing_seen": (summary.ess == 0).all(-1) & ("empty" not in notes) & (not summary.reading),
+        "nothing_seen": (summary.ess == 0).all(-1) & may_hold_mass & (not summary.reading),
         "lost_output": ((summary.ess == 0) & notes.get("is_rare", False)).any(-1),
         **({"open_ended": (summary.reading["open"] > 0).any(-1)} if summary.reading else {}),
         "few_dominate": (seen & few).any(-1),
@@ -92,8 +95,9 @@ def faults(summary: Summary, position: Position, task: str) -> dict[str, Any]:
         "rough_table": (table > LARGEST_MISS).any(-1),
         "coarse_input": notes.get("rounding_error", none) > LARGEST_MISS,
         "rounding": (rounding(summary.exponent, _eps(position), True) > LARGEST_MISS).any(-1),
-        **{name: flag for name, flag in notes.items() if name in MESSAGES},
     }
+    noted: dict[str, Any] = {name: flag for name, flag in notes.items() if name in MESSAGES}
+    return found | {name: flag | found.get(name, False) for name, flag in noted.items()}
 
 
 @with_usual_settings
@@ -115,7 +119,7 @@ def explain(summary: Summary, position: Position, description: Description) -> l
         "precision": "turn on JAX's x64 mode, or " * (_eps(position) > math.ulp(1)),
     }
     found = [
-        MESSAGES[name] for name, fires in faults(summary, position, task).items() if fires.any()
+        MESSAGES[name] for name, fires in faults(summary, position, task).items() if np.any(fires)
     ]
     advice = {
         GRADE_THE_MARGIN: task == "probability" and np.any(notes.get("stepped")),

@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from .records import Description, DesignPoints, in_units
 
 Row = tuple[str, str]
 _MOST_ROWS, _MOST_INPUTS, _MOST_DESIGN_POINTS = 24, 6, 3
+_END_PROBLEMS = 5
 
 
 def with_error(value: float, error: float) -> str:
@@ -49,6 +50,29 @@ def estimates(description: Description, flat: Summary, t: float) -> list[Row]:
     if len(names) > _MOST_ROWS:
         rows.append(("...", f"{len(names) - _MOST_ROWS:,} more outputs"))
     return rows
+
+
+def problems(count: int, rows_of: Callable[[int], list[Row]]) -> list[Row]:
+    """The first output of the first and the last few."""
+
+    def one(index: int) -> Row:
+        rows = rows_of(index)
+        doubt = "   UNRELIABLE" * (("reliable", "NO") in rows)
+        return f"[{index}] {rows[0][0]}", rows[0][1] + doubt
+
+    if count <= 2 * _END_PROBLEMS:
+        return list(map(one, range(count)))
+    first, last = map(one, range(_END_PROBLEMS)), map(one, range(count - _END_PROBLEMS, count))
+    return [*first, ("...", f"{count - 2 * _END_PROBLEMS:,} more problems"), *last]
+
+
+def totals(evaluations: Any, stopped: str, reliable: Any, choices: Mapping[str, Any]) -> list[Row]:
+    searched = np.sum(choices.get("searched", 0))
+    return [
+        ("evaluations", f"{np.sum(evaluations):,} in all (stopped: {stopped})"),
+        *[("searched", f"{searched:,} of the problems, each on its own")] * bool(searched),
+        ("reliable", f"{np.sum(reliable):,} of {np.size(reliable):,}"),
+    ]
 
 
 def forgiven(count: int) -> list[Row]:

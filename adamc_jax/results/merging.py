@@ -28,9 +28,11 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     runs = [run for item in results for run in ([item] if isinstance(item, Result) else item)]
     if not runs or not all(isinstance(run, Result) for run in runs) or arrays.is_traced(runs):
         raise TypeError("merge takes one or more results, outside jit: am.merge(first, second).")
+    if any(run._is_batch for run in runs):
+        raise ValueError("merge pools runs of one problem: pass rows, as am.merge(a[i], b[i]).")
     descriptions = [run._description for run in runs]
     first = descriptions[0]
-    kinds = {(d.task, d.sampling.independent) for d in descriptions}
+    kinds = {(d.task, d.sampling.independent, d.sampling.normalized) for d in descriptions}
     changed = {name for d in descriptions for name in differences(first.likeness, d.likeness)}
     if len({description.at for description in descriptions}) > 1:
         raise ValueError("merge needs results for the same levels or thresholds.")

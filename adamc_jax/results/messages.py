@@ -23,7 +23,7 @@ RESHAPE_PROCESS = (
 MESSAGES = {
     "not_finite": Message(
         "The function returned NaN or infinity, so there is no estimate.",
-        "Run the same call outside jit to see an offending point.",
+        "Run that problem alone, outside jit, to see an offending point.",
     ),
     "nothing_seen": Message(
         "Nothing non-zero was seen, so the estimate of 0 may only mean that the mass was missed.",
@@ -84,6 +84,10 @@ MESSAGES = {
         "there may be more.",
         "{reshape}",
     ),
+    "unserved": Message(
+        "One normal does not fit this problem, or it has another mode.",
+        "Call outside jit, vmap and grad, where such a problem gets a search of its own.",
+    ),
     "missed_mass": Message(
         "The proposal seems to miss {missed:.1%} of the mass: independent particles found it where "
         "the estimate's points almost never go. The estimate may be that much too small.",
@@ -131,4 +135,9 @@ USE_A_PROCESS = (
 TOLERANCE_MISSED = (
     "The run ended before its tolerance was met. Allow more evaluations or time, or give atol if "
     "the answer may be zero."
+)
+STALLED = (
+    "Theta has hardly moved from its start, so the run did not adapt. If the integrand is tiny, "
+    "give the method scale_free=True. If the derivatives of log_partition are NaN at theta0, as a "
+    "von Mises family's are at 0, start a little way off. If theta is meant to stay, use Fixed()."
 )

@@ -31,6 +31,17 @@ class Notes(TypedDict, total=False):
     is_rare: Any
     """For each of several outputs, whether the search saw it, but only away from nominal draws."""
 
+    stalled: Any
+    """The method has left theta where it began. That earns a warning, but is no fault."""
+
+    # One of many problems.
+    unserved: Any
+    """A flag: it needed a search of its own, inside a program that could make none."""
+    is_running: Any
+    """Whether it still takes the run's steps. It does not if it has met the tolerance."""
+    idle_steps: Any
+    """Those that it has not taken."""
+
     # The proposal.
     proposal: Any
     """The index of the fitter that won."""

@@ -16,6 +16,7 @@ from scipy.special import stdtrit
 from .. import arrays
 from ..backend.settings import with_usual_settings
 from .moments import NO_EXPONENT, Moments, scale_factors, unpack
+from .ratios import over_last
 from .tail import pareto_index
 
 HEAVIEST_INDEX = 0.8
@@ -66,6 +67,8 @@ class Sampling(NamedTuple):
     continued: bool = False
     """Whether each chain is one sequence of points, over several steps."""
     in_logs: bool = False
+    normalized: bool = False
+    """Whether the last output is the constant by which to divide the others."""
 
     def freedom(self, chains: int) -> int:
         """The degrees of freedom of an error bar that comes from the chains."""
@@ -75,7 +78,9 @@ class Sampling(NamedTuple):
         """Half the width of a confidence interval, from Student's t."""
         freedom: float = self.freedom(chains)
         if self.independent or freedom == 0:
-            freedom = math.inf if arrays.is_traced(samples) else max(np.min(samples) - 1.0, 1)
+            freedom = math.inf
+            if not arrays.is_traced(samples):
+                freedom = max(np.min(np.where(samples, samples, np.max(samples))) - 1.0, 1)
         return float(stdtrit(freedom, (1 + level) / 2))
 
 
@@ -113,7 +118,7 @@ def summarise(
         kept = {name: getattr(summary, name) for name in ("value", "chain_values")}
         return jax.lax.stop_gradient(summary)._replace(**kept)
     with np.errstate(all="ignore"):
-        return _summarise(moments, float(samples), sampling, tail, unseen, np)
+        return _summarise(moments, np.asarray(samples, float), sampling, tail, unseen, np)
 
 
 def _summarise(
@@ -197,7 +202,7 @@ def _summarise(
         covariance = xp.where(np.eye(len(value), dtype=bool), variance[None], covariance)
 
     per_chain = samples / chains
-    return Summary(
+    summary = Summary(
         exponent=xp.where(exponent > NO_EXPONENT / 2, exponent, 0),
         value=xp.where(weight > 0, value, xp.nan),
         stderr=xp.sqrt(xp.where(weight > 0, variance, xp.inf)),
@@ -215,6 +220,10 @@ def _summarise(
         covariance=covariance,
         magnitude=typical,
     )
+    if not sampling.normalized:
+        return summary
+    own = over(moments.cross * shrink[:, None] * shrink[..., None], chain.weight[..., None] ** 2)
+    return over_last(summary, own * over(per_chain, per_chain - 1), samples, eps, xp)
 
 
 def _with_trends(between: Any, within: Any, trends: Any, length: Any, xp: Any) -> Any:

@@ -96,7 +96,7 @@ def as_asked(summary: Summary, position: Position) -> Summary:
     swapped = xp.asarray(swapped)[..., None]
 
     def turned(field: Any, power: int = 1, from_one: bool = False) -> Any:
-        axes = (..., *[None] * (field.ndim - swapped.ndim))
+        axes = (..., *[None] * (field.ndim - swapped.ndim), slice(None))
         plain = in_units(field, power * summary.exponent[axes])
         return xp.where(swapped[axes], 1 - plain if from_one else plain, field)
 

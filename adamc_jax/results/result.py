@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -14,8 +14,8 @@ from scipy.special import ndtri_exp
 from .. import arrays, checks
 from ..arrays import Tree
 from ..errors import warn
-from . import diagnostics, display, storage
-from .messages import TOLERANCE_MISSED
+from . import datasets, diagnostics, display, stacks, storage
+from .messages import STALLED, TOLERANCE_MISSED
 from .pooling import Summary, ratio
 from .records import Description, DesignPoints, Position, Trace, as_asked, in_units, is_lost
 
@@ -27,6 +27,7 @@ class Result:
 
     Statistics are shaped like the function's output. Outside a traced program they are NumPy
     float64 whatever the working precision, so that they neither underflow nor lose digits.
+    With `over=`, or from `vmap`, they have a leading axis, and `result[i]` is one problem's.
     """
 
     _description: Description
@@ -41,6 +42,35 @@ class Result:
     @classmethod
     def tree_unflatten(cls, description: Description, children: Any) -> "Result":
         return cls(description, *children)
+
+    @property
+    def _is_batch(self) -> bool:
+        return np.ndim(self._summary.value) > 1
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if not self._is_batch:
+            raise TypeError("This result is of one problem. Pass over= to solve many.")
+        return len(self._summary.value)
+
+    def __getitem__(self, index: Any) -> "Result":
+        """One problem's result, or for a slice, a mask or several indices, those problems'."""
+        if isinstance(index, tuple):
+            raise TypeError("A result takes one index, for its problems: write result[i].value[j].")
+        rows = range(len(self))
+        return self._take(rows[index] if isinstance(index, int) else np.array(rows)[index])
+
+    def __iter__(self) -> Iterator["Result"]:
+        return map(self._take, range(len(self)))
+
+    def _take(self, index: Any) -> "Result":
+        position = self._position._replace(probes=None)
+        summary, position, count = arrays.take((self._summary, position, self._evaluations), index)
+        description = stacks.row_description(self._description, index, position.notes)
+        sampler = self._sampler and self._sampler.take(index)
+        return Result(description, summary, position, count, sampler)
 
     @property
     def _flat(self) -> Summary:
@@ -197,8 +227,18 @@ class Result:
         """Sentences that name each doubt's cause and remedy."""
         if arrays.is_traced(self._summary):
             raise TypeError("Read warnings outside jit, vmap and grad; reliable works inside.")
-        missed = [TOLERANCE_MISSED] * self._description.tolerance_missed
-        return diagnostics.explain(self._counted, self._position, self._description) + missed
+        if self._is_batch:
+            rows = np.flatnonzero(np.reshape(self._has_warnings, (len(self), -1)).any(1))
+            return stacks.sentences_by_row(rows, len(self), lambda i: self[i].warnings)
+        others = [STALLED] * bool(self._position.notes.get("stalled"))
+        others += [TOLERANCE_MISSED] * self._description.tolerance_missed
+        return diagnostics.explain(self._counted, self._position, self._description) + others
+
+    @property
+    def _has_warnings(self) -> Any:
+        notes = self._position.notes
+        missed = self._description.tolerance_missed & notes.get("is_running", np.True_)
+        return np.logical_not(self.reliable) | notes.get("stalled", False) | missed
 
     @property
     def stopped(self) -> str:
@@ -230,7 +270,11 @@ class Result:
         if "design_shares" not in notes:
             return None
         found = DesignPoints(notes["landmarks"], notes["design_shares"], notes["design_distances"])
-        return arrays.take(found, found.share > 0) if self._is_printable else found
+        return (
+            arrays.take(found, found.share > 0)
+            if self._is_printable and not self._is_batch
+            else found
+        )
 
     @property
     def reliability_index(self) -> Any:
@@ -273,10 +317,16 @@ class Result:
         return self._live().weighted(self._chain_theta(chain), key, count)
 
     def _chain_theta(self, chain: int) -> Tree:
+        self._require_one()
         last = len(self._summary.chain_values) - 1
         return arrays.take(self.theta, checks.count("chain", chain, low=0, high=last))
 
+    def _require_one(self) -> None:
+        if self._is_batch:
+            raise ValueError("This result is of many problems: pick one, as result[i].")
+
     def _live(self) -> Any:
+        self._require_one()
         if self._sampler is None:
             raise ValueError(
                 "A result that was loaded, merged or traced does not hold your functions. Repeat "
@@ -288,27 +338,43 @@ class Result:
         """Write the result atomically. The file also serves as a checkpoint."""
         if arrays.is_traced(self):
             raise TypeError("Save a result outside jit, vmap and grad.")
-        storage.write(path, self._description, self._counted, self._position, self._evaluations)
+        storage.write(path, self._fields)
+
+    @property
+    def _fields(self) -> storage.Fields:
+        return self._description, self._counted, self._position, self._evaluations
+
+    def to_xarray(self) -> Any:
+        """The estimates and their diagnostics as a Dataset, with a `problem` axis for many."""
+        names = "value", "stderr", "log_value", "log_stderr", "ess", "pareto_k"
+        by_output = {name: getattr(self, name) for name in names}
+        by_output["low"], by_output["high"] = self.interval()
+        by_problem = {"reliable": self.reliable, "evaluations": self.evaluations}
+        return datasets.dataset(self._description, self._is_batch, by_output, by_problem)
 
     def summary(self) -> str:
         """The estimate, its diagnostics and any warnings, as text."""
         return display.as_text(self._rows())
 
     def __repr__(self) -> str:
-        return self.summary() if self._is_printable else "Result(<traced or batched>)"
+        return self.summary() if self._is_printable else "Result(<traced>)"
 
     def _repr_html_(self) -> str | None:
         return display.as_html(self._rows()) if self._is_printable else None
 
     @property
     def _is_printable(self) -> bool:
-        return not arrays.is_traced(self) and np.ndim(self._summary.value) == 1
+        return not arrays.is_traced(self) and np.ndim(self._summary.value) > 0
 
     def _rows(self) -> list[display.Row]:
         if not self._is_printable:
-            raise TypeError(
-                "Summarise one result, outside jit: jax.tree.map(lambda x: x[0], result)."
-            )
+            raise TypeError("Summarise a result outside jit, vmap and grad.")
+        if self._is_batch:
+            return [
+                *display.problems(len(self), lambda i: self[i]._rows()),
+                *display.totals(self.evaluations, self.stopped, self.reliable, self.choices),
+                *(("warning", sentence) for sentence in self.warnings),
+            ]
         return [
             *display.estimates(self._description, self._flat, self._quantile(0.95)),
             ("evaluations", f"{self.evaluations:,} (stopped: {self.stopped})"),
@@ -319,11 +385,6 @@ class Result:
             ("reliable", "yes" if self.reliable else "NO"),
             *(("warning", sentence) for sentence in self.warnings),
         ]
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """A saved result or checkpoint. No code in the file is ever run."""
-    return Result(*storage.read(path))
 
 
 def _diagonal(matrix: Any) -> Any:

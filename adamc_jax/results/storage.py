@@ -1,12 +1,14 @@
 """The file format of results and checkpoints, which docs/file-format.md specifies."""
 
 import contextlib
+import io
 import json
 import os
 import time
 import uuid
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +33,21 @@ Fields = tuple[Description, Summary, Position, Any]
 """A result's, whose last is its evaluations."""
 
 
-def write(path: str | os.PathLike[str], *fields: Any) -> None:
-    """Write beside `path`, then rename, so that a crash or a full disk leaves the old file."""
+def write(
+    path: str | os.PathLike[str], fields: Fields, rows: Mapping[int, Fields] | None = None
+) -> None:
+    """Write beside `path`, then rename, so that a crash or a full disk leaves the old file.
+
+    `rows` are the problems that had calls of their own. Each is a whole file inside this one.
+    """
     target = Path(path).resolve()
     contents = _contents(*fields)
+    for row, own in (rows or {}).items():
+        inner, buffer = _contents(*own), io.BytesIO()
+        np.savez_compressed(buffer, allow_pickle=False, **inner)
+        contents[f"rows/{row}"] = np.frombuffer(buffer.getvalue(), np.uint8)
+        for name in ("value", "stderr"):
+            contents[name][row] = inner[name]
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
         with temporary.open("xb") as file:
@@ -81,14 +94,18 @@ def remove_partial_files(path: str | os.PathLike[str]) -> None:
                 file.unlink()
 
 
-def read(path: str | os.PathLike[str]) -> Fields:
+def read(path: str | os.PathLike[str]) -> tuple[Fields, dict[int, Fields]]:
+    """What `write` was given."""
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"]))
-            if header["format"] != FORMAT:
-                raise ValueError("another program's header")
-            if header["version"] <= VERSION:
-                return _fields(header, dict(archive))
+        with open(path, "rb") as file:
+            header, stored = _opened(file)
+        if header["version"] <= VERSION:
+            rows = {
+                int(name.removeprefix("rows/")): _fields(*_opened(io.BytesIO(array.tobytes())))
+                for name, array in stored.items()
+                if name.startswith("rows/")
+            }
+            return _fields(header, stored), rows
     except FileNotFoundError:
         raise
     except (OSError, EOFError, zipfile.BadZipFile, zlib.error, *_MALFORMED) as error:
@@ -100,6 +117,14 @@ def read(path: str | os.PathLike[str]) -> Fields:
         f"{path} has format version {header['version']}, newer than the {VERSION} that this "
         "release reads. Upgrade adamc_jax."
     )
+
+
+def _opened(file: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        header = json.loads(str(archive["header"]))
+        if header["format"] != FORMAT:
+            raise ValueError("another program's header")
+        return header, dict(archive)
 
 
 _MALFORMED = (LookupError, TypeError, ValueError, NotImplementedError, RuntimeError)

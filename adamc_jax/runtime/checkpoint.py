@@ -20,6 +20,11 @@ from .job import Job, is_searching
 DEFAULT_INTERVAL = 30.0
 
 
+def refuse_many(saved: Result | None, path: Any) -> None:
+    if saved and np.ndim(saved._position.step):
+        raise StorageError(f"The checkpoint {path} holds many problems: pass over, or a new path.")
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], interval: float | None) -> None:
         self._path = path
@@ -28,6 +33,7 @@ class Checkpoint:
 
     def resume(self, saved: Result | None, job: Job, identity: Identity) -> Position | None:
         """Where the saved run stands, or None if there is none yet."""
+        refuse_many(saved, self._path)
         step = -1 if saved is None else int(saved._position.step) % 2**20
         highest, lowest = hosts.agreed(step, -step)
         if highest != -lowest:
@@ -83,6 +89,33 @@ class Checkpoint:
             interval = max(DEFAULT_INTERVAL, pacing.seconds_for(now - began))
         self._next = now + interval
 
+    def write_last(self, prepare: Callable[[], Result]) -> None:
+        self.write(prepare)
+
+
+class SharedCheckpoint(Checkpoint):
+    """One file for several runs in turn, whose owner writes it at their end. It stands in for the
+    path in each one's options."""
+
+    def __init__(self, path: str | os.PathLike[str], interval: float | None) -> None:
+        super().__init__(path, interval)
+        self.saved: Result | None = None
+        """What the file held of the present run."""
+        self.whole: Callable[[Result], Result] = lambda part: part
+        """What the file is to hold, given the present run's result."""
+
+    def __fspath__(self) -> str:
+        return os.fspath(self._path)
+
+    __str__ = __fspath__
+
+    def write(self, prepare: Callable[[], Result]) -> None:
+        super().write(lambda: self.whole(prepare()))
+
+    def write_last(self, prepare: Callable[[], Result]) -> None:
+        """It is only kept, since to write after each of thousands of runs would take too long."""
+        self.whole(prepare())
+
 
 def _live(job: Job, saved: Position) -> Position:
     """A saved position, in the containers that the job's parts use."""
@@ -93,7 +126,7 @@ def _live(job: Job, saved: Position) -> Position:
     moments = saved.state.moments.completed(start.moments)
     state = _restructure(start, saved.state._replace(moments=moments))
     trace = saved.trace and saved.trace._replace(theta=_restructure(job.theta0, saved.trace.theta))
-    notes = saved.notes if stage == len(job.stages) - 1 else {}
+    notes = saved.notes if stage == len(job.stages) - 1 else job.notes.copy()
     return Position(stage, step, spent, float(saved.samples), state, notes, trace)
 
 

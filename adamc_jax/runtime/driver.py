@@ -27,6 +27,7 @@ from .options import Control
 from .placement import Runner
 from .progress import Progress
 from .rounds import RoundsRunner
+from .row_job import RowJob
 from .searching import Answerer
 from .signals import Signals
 from .transformed import is_transformed, run_transformed
@@ -44,10 +45,13 @@ def drive(job: Job, control: Control, saved: Result | None = None) -> Result:
     memory.check_sizes(job, len(control.traced_steps(last.steps)))
     if is_transformed(job):
         return run_transformed(job, control)
-    result = _Run(job, control, saved or control.saved).finish()
+    return announce(_Run(job, control, saved or control.saved).finish())
+
+
+def announce(result: Result) -> Result:
     if result.stopped == "interrupted":
-        message = f"Interrupted: the result holds the {result.evaluations:,} evaluations so far."
-        warn(message, UserWarning)
+        count = np.sum(result.evaluations)
+        warn(f"Interrupted: the result holds the {count:,} evaluations so far.", UserWarning)
     for sentence in result.warnings:
         warn(sentence)
     return result
@@ -77,7 +81,7 @@ class _Run:
             # A black box's calls may be worth far more than the time that a write takes.
             self.saves_each_batch = self.calls_host and not control.checkpoint_every
             interval = 0 if self.saves_each_batch else control.checkpoint_every
-            self.checkpoint = Checkpoint(control.checkpoint, interval)
+            self.checkpoint = control.shared_file or Checkpoint(control.checkpoint, interval)
             resumed = self.checkpoint.resume(saved, job, self.identity)
         self.position = resumed or job.first_position()
         self.probes = self.position.probes
@@ -129,7 +133,7 @@ class _Run:
                 self.progress.close()
             result = self._result(stopped)
             if self.checkpoint and self._has_result:
-                self.checkpoint.write(lambda: self._with_probes(result))
+                self.checkpoint.write_last(lambda: self._with_probes(result))
         if self.signals.received == signal.SIGTERM:
             # The checkpoint is safe, so the signal now does what it would have done.
             signal.raise_signal(signal.SIGTERM)
@@ -167,7 +171,10 @@ class _Run:
                 continue
             # Another kind of device may have begun the run, with another number of buckets.
             one_chain = arrays.take(position.state, 0) if begun else stage.start(job.theta0)
-            estimator = job.estimator(position) if begun else stage.estimator
+            is_known = begun or isinstance(job, RowJob)
+            estimator = (
+                job.estimator(position._replace(stage=index)) if is_known else stage.estimator
+            )
             sizes = job.stage_key(index), stage.chains, one_chain
             self.runners[index] = (
                 HostRunner(estimator, stage.on_host.group, *sizes)
@@ -334,14 +341,27 @@ class _Run:
 
     def _tolerance_met(self) -> bool:
         """Groups of chains can hide a fault, so the chains themselves have the last word."""
-        return all(
-            stopping.tolerance_met(self.job, look(), self.control, margin=True)
-            for look in (self._glimpsed, self._fetched)
-        )
+        job, control = self.job, self.control
+        if self._can_glimpse and not stopping.tolerance_met(job, self._glimpsed(), control, True):
+            return False
+        met = stopping.tolerance_met(job, self._fetched(), control, margin=True)
+        self.position, is_over = job.settled(self.position, met)
+        if (estimator := job.estimator(self.position)).rows and not is_over:
+            self.runners[self.position.stage].load(estimator, self.position.state)
+        return is_over
+
+    @property
+    def _can_glimpse(self) -> bool:
+        """Groups keep no covariance, and know nothing of rows."""
+        return not (isinstance(self.job, RowJob) or self.job.sampling(self.position).normalized)
 
     def _headline(self) -> str:
-        adapting = not self.job.is_last(self.position)
-        return "adapting" if adapting else headline(self.job.result(self._glimpsed())._rows())
+        if isinstance(self.job, RowJob):
+            return f"{self.position.notes['is_running'].sum():,} problems"
+        if not self.job.is_last(self.position):
+            return "adapting"
+        look = self._glimpsed if self._can_glimpse else self._fetched
+        return headline(self.job.result(look())._rows())
 
     def _draw_probes(self) -> None:
         theta = arrays.take(self.position.state.theta, 0)
@@ -369,7 +389,9 @@ class _Run:
             position._replace(probes=self.probes if self.is_opaque else None),
             stopped=stopped,
             tolerance_missed=ran_out
-            and not stopping.tolerance_met(job, position, self.control, margin=False),
+            and not job.settled(
+                position, stopping.tolerance_met(job, position, self.control, False)
+            )[1],
             identity=tuple(self.identity.digests.items()),
             sketches=self.identity.sketches,
             keys=(self.identity.digests["key"],),

@@ -19,8 +19,12 @@ def count() -> int:
     return len(_messengers())
 
 
+def index() -> int:
+    return _messengers().index(platform.device())
+
+
 def is_first() -> bool:
-    return bool(_messengers()[0] == platform.device())
+    return index() == 0
 
 
 def agreed(*values: float) -> list[float]:

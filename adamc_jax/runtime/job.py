@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import Tree, power_below
 from ..backend import platform
+from ..engine.keys import with_own_keys
 from ..engine.questions import Outcome, Rounds, Searcher
 from ..engine.scan import Tiling
 from ..engine.step import Estimator, init
@@ -26,6 +28,7 @@ from ..results.result import Result
 from ..weights import Weights
 from .footprint import points_at_once
 from .sampler import Sampler
+from .stalling import has_stalled
 
 TAIL_BUCKETS = 4096
 """The maxima kept for the tail index, over all chains."""
@@ -37,9 +40,11 @@ def is_searching(position: Position) -> bool:
     return "searching" in position.notes
 
 
-def tail_buckets(chains: int, samples_per_stretch: int) -> int:
-    wanted = 2 ** math.ceil(math.log2(TAIL_BUCKETS / min(chains, TAIL_BUCKETS)))
-    return min(wanted, samples_per_stretch)
+def tail_buckets(
+    chains: int, samples_per_stretch: float = math.inf, total: int = TAIL_BUCKETS
+) -> int:
+    wanted = 2 ** math.ceil(math.log2(total / min(chains, total)))
+    return int(min(wanted, samples_per_stretch))
 
 
 class OnHost(NamedTuple):
@@ -61,8 +66,10 @@ class Stage:
     steps: int
     """At most. A later stage also stays within what the earlier one left of the budget."""
     buckets: int | None = None
-    """Given for the stages of a task, whose steps are so large that each is a stretch."""
+    """Of each chain's largest weights. By default they follow from the other sizes."""
     on_host: OnHost = NOT_ON_HOST
+    has_large_steps: bool = False
+    """As a task's stages do. Each step is then a stretch."""
 
     @property
     def evaluations_per_step(self) -> int:
@@ -79,7 +86,7 @@ class Stage:
         """For `spread` devices, or for all that are in use."""
         estimator, numbers = self.estimator, self.numbers_per_step(theta)
         group = 1
-        if not (self.buckets or estimator.has_callbacks):
+        if not (self.has_large_steps or estimator.has_callbacks):
             group = power_below(estimator.method.samples_per_move // estimator.batch)
         if estimator.integrand.calls_host:
             # One large call, with no padding that the function would see.
@@ -89,13 +96,17 @@ class Stage:
             held = numbers if platform.on_cpu() else group * numbers
             width = platform.block_width(self.chains, estimator.batch, held, spread)
             width = max(points_at_once(estimator.integrand, width * points) // points, 1)
-        if self.buckets:
+        if self.has_large_steps:
             return Tiling(width, 1)
         # Coefficients are refitted after each stretch, so then its length must not vary by layout.
         stretch = platform.stretch_length(numbers * width)
         stretch = power_below(64 // estimator.batch) if estimator.controls else stretch
         whole = not (platform.on_cpu() or estimator.has_callbacks)
         return Tiling(width, max(stretch, group), group, whole)
+
+    def numbers_per_stretch(self, theta: Tree) -> int:
+        tiling = self.tiling(theta, spread=1)
+        return self.numbers_per_step(theta) * tiling.width * tiling.stretch
 
     def start(self, theta: Tree) -> ChainState:
         """One chain's first state."""
@@ -122,6 +133,13 @@ class Job:
     curve: Curve | None = None
     """What to read from the outputs, if they are a distribution."""
     sampler: type[Sampler] = Sampler
+    starts: Tree = None
+    """The first stage's theta for each chain, if they differ."""
+    spent: int = 0
+    """Evaluations that were made before the job."""
+    problems: int = 1
+    row: Any = 0
+    """Its place among many problems, which decides its chains' numbers and so their draws."""
 
     def is_last(self, position: Position) -> bool:
         return position.stage == len(self.stages) - 1 and not is_searching(position)
@@ -141,7 +159,7 @@ class Job:
         integrand = estimator.integrand.informed(self.notes | position.notes)
         family = estimator.family
         theta = position.state.theta
-        if estimator.is_fixed and not (is_searching(position) or arrays.is_traced(theta)):
+        if estimator.shares_theta and not (is_searching(position) or arrays.is_traced(theta)):
             family = family.specialised(arrays.take(theta, 0), self._repays_constant_loops)
         return dataclasses.replace(estimator, integrand=integrand, family=family)
 
@@ -164,7 +182,14 @@ class Job:
         if self.search:
             return self.in_search(0, [], None)
         state = arrays.repeat(stage.start(self.theta0), stage.chains)
-        return Position(0, 0, 0, 0, state, self.notes.copy(), None)
+        chain = self.row * np.uint32(stage.chains) + np.arange(stage.chains, dtype=np.uint32)
+        memory = with_own_keys(state.memory, self.stage_key(-2), chain)
+        state = state._replace(theta=self._starts(), memory=memory)
+        return Position(0, 0, self.spent, 0, state, self.notes.copy(), None)
+
+    def _starts(self) -> Tree:
+        every = arrays.repeat(self.theta0, self.stages[0].chains)
+        return every if self.starts is None else self.starts
 
     def in_search(self, spent: int, record: list[Any], latest: Weights | None) -> Position:
         """One chain that holds the search's record, and its latest sample as a rough estimate."""
@@ -194,12 +219,17 @@ class Job:
         return position._replace(step=position.step + steps, samples=samples, state=state)
 
     def hand_over(self, position: Position) -> Position:
-        """Start every estimating chain from what the one adapting chain learned."""
-        estimating = self.stages[1]
-        learned = arrays.take(position.state, 0)
-        start = estimating.start(learned.theta)._replace(regression=learned.regression)
-        state = arrays.repeat(start, estimating.chains)
-        return Position(1, 0, self.evaluations(position), 0, state, self.notes.copy(), None)
+        """Start every estimating chain from what its problem's one adapting chain learned."""
+        estimating, learned = self.stages[1], position.state
+        each = estimating.chains // self.problems
+        theta, regression = jax.tree.map(
+            lambda leaf: arrays.repeat(leaf[0], each) if len(leaf) == 1 else leaf.repeat(each, 0),
+            (learned.theta, learned.regression),
+        )
+        state = arrays.repeat(estimating.start(self.theta0), estimating.chains)
+        state = state._replace(theta=theta, regression=regression)
+        notes = self.notes | self._stalling(position, self.summary)
+        return Position(1, 0, self.evaluations(position), 0, state, notes, None)
 
     def evaluations(self, position: Position) -> Any:
         per_step = self.stages[position.stage].evaluations_per_step
@@ -213,7 +243,11 @@ class Job:
         continued = not independent and self.task != "run" and self.is_last(position)
         several = arrays.is_traced(position.step) or bool(position.step > 1)
         return Sampling(
-            independent, estimator.integrand.is_indicator, continued and several, kind == "log"
+            independent,
+            estimator.integrand.is_indicator,
+            continued and several,
+            kind == "log",
+            estimator.integrand.is_normalized,
         )
 
     def identity(self) -> Identity:
@@ -228,7 +262,7 @@ class Job:
             "family": of("family"),
             "method": of("method"),
             "constraint": of("constraint"),
-            "theta0": jax.tree.leaves(self.theta0),
+            "theta0": jax.tree.leaves(self.theta0 if self.starts is None else self.starts),
             "control_variates": of("controls"),
         }
         rounded = {name: value for name, value in rounded.items() if name not in self.settings}
@@ -259,19 +293,20 @@ class Job:
 
     def snapshot(self, position: Position) -> Trace:
         """One row of a trace."""
-        flat = as_asked(self.summary(position, tail=False), position)
+        reported = self.as_reported(position)
+        flat = as_asked(self.summary(position, tail=False), reported)
         xp = arrays.numpy_for(flat)
         with np.errstate(all="ignore"):
             return Trace(
-                steps=position.step,
-                evaluations=self.evaluations(position),
+                steps=reported.step,
+                evaluations=self._reported_evaluations(position),
                 value=in_units(flat.value, flat.exponent),
                 stderr=in_units(flat.stderr, flat.exponent),
-                chain_values=in_units(flat.chain_values, flat.exponent[None]),
-                chain_stderr=in_units(flat.chain_stderr, flat.exponent[None]),
+                chain_values=in_units(flat.chain_values, flat.exponent[..., None, :]),
+                chain_stderr=in_units(flat.chain_stderr, flat.exponent[..., None, :]),
                 log_value=xp.log(flat.value) + flat.exponent * math.log(2),
                 log_stderr=flat.stderr / abs(flat.value),
-                theta=position.state.theta,
+                theta=reported.state.theta,
             )
 
     def result(self, position: Position, **ending: Any) -> Result:
@@ -287,11 +322,43 @@ class Job:
             at=self.curve.at if self.curve else (),
             **ending,
         )
+        reported, sampler = self.as_reported(position), None
+        notes, lead = (
+            reported.notes | self._stalling(position, lambda _: summary),
+            np.shape(reported.samples),
+        )
         if not self.is_last(position):
-            position = position._replace(notes=position.notes | {"unfinished": np.True_})
-        sampler = None
+            notes["unfinished"] = np.ones(lead, bool)
         if not arrays.is_traced(position):
-            integrand = estimator.integrand.for_sampling(summary)
-            estimator = dataclasses.replace(estimator, integrand=integrand)
-            sampler = self.sampler(estimator, bool(position.notes.get("complement")))
-        return Result(description, summary, position, self.evaluations(position), sampler)
+            sampler = self._sampler(position, summary)
+        evaluations = self._reported_evaluations(position)
+        return Result(description, summary, reported._replace(notes=notes), evaluations, sampler)
+
+    def _stalling(self, position: Position, summary: Callable[[Position], Summary]) -> Notes:
+        estimator = self.stages[position.stage].estimator
+        if estimator.is_fixed or arrays.is_traced(position):
+            return Notes()
+        reported = self.as_reported(position)
+        thetas = self._first_thetas(), reported.state.theta
+        return Notes(stalled=has_stalled(estimator, *thetas, summary(position), reported.samples))
+
+    def _sampler(self, position: Position, summary: Summary) -> Any:
+        estimator = self.stages[position.stage].estimator
+        integrand = estimator.integrand.for_sampling(summary)
+        estimator = dataclasses.replace(estimator, integrand=integrand)
+        return self.sampler(estimator, bool(position.notes.get("complement")))
+
+    # A job of many problems reports each on its own, and stops each on its own.
+
+    def as_reported(self, position: Position) -> Position:
+        return position
+
+    def settled(self, position: Position, met: Any) -> tuple[Position, bool]:
+        """After a test of the tolerance, and whether the job is then over."""
+        return position, bool(met)
+
+    def _reported_evaluations(self, position: Position) -> Any:
+        return self.evaluations(position)
+
+    def _first_thetas(self) -> Tree:
+        return self._starts()

@@ -17,7 +17,7 @@ def check_sizes(job: Job, trace_rows: int) -> None:
     for stage in job.stages:
         outputs = stage.estimator.integrand.outputs
         _check(stage, stage.estimator.covariance * outputs**2 * itemsize, on_host=True)
-        shared = stage.estimator.is_fixed * arrays.size(job.theta0)
+        shared = stage.estimator.shares_theta * arrays.size(job.theta0)
         state = stage.chains * (arrays.size(stage.start(job.theta0)) - shared)
         trace = 2 * trace_rows * stage.chains * (arrays.size(job.theta0) + 4 * outputs)
         _check(stage, (_HOST_COPIES * state + shared + trace) * itemsize, on_host=True)

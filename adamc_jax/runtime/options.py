@@ -11,7 +11,9 @@ import numpy as np
 
 from .. import checks
 from ..errors import StorageError
-from ..results.result import Result, load
+from ..results.mixed import load
+from ..results.result import Result
+from .checkpoint import SharedCheckpoint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +42,18 @@ class Control:
         """What an earlier run left in the checkpoint, if anything."""
         if (path := self.checkpoint) is None:
             return None
+        if self.shared_file:
+            return self.shared_file.saved
         if not Path(path).resolve().parent.is_dir():
             raise StorageError(
                 f"The folder of checkpoint={os.fspath(path)!r} does not exist: make it."
             )
         return load(path) if Path(path).exists() else None
+
+    @property
+    def shared_file(self) -> SharedCheckpoint | None:
+        """If this run is one of several, whose results make up one checkpoint."""
+        return self.checkpoint if isinstance(self.checkpoint, SharedCheckpoint) else None
 
     @property
     def has_tolerance(self) -> bool:

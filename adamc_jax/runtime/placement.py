@@ -118,7 +118,7 @@ class Runner:
     def fetch(self) -> ChainState:
         """Every chain, on every host."""
         state = self._gathered([share.state for share in self._shares], self._chains)
-        if self.estimator.is_fixed:
+        if self.estimator.shares_theta:
             return state._replace(theta=arrays.repeat(self._theta, self._chains))
         return state
 
@@ -180,6 +180,8 @@ def _advance(tiling: Tiling, shared: tuple[Estimator, Tree, Span], share: Share)
     def advance_block(block: Share) -> Share:
         moved = scan.advance_block(estimator, tiling, span, theta, block.chain, block.state)
         faulty = jnp.isnan(moved.moments.totals).any((1, 2)) & (block.chain < span.chains)
+        if estimator.rows:
+            return block._replace(state=moved)  # The NaN stays in its own problem's sums.
 
         def kept(old: Array, new: Array) -> Array:
             return jnp.where(faulty.reshape(-1, *[1] * (old.ndim - 1)), old, new)

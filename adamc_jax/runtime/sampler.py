@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 
 from .. import arrays, checks
 from ..arrays import Tree
@@ -51,6 +52,9 @@ class Sampler(NamedTuple):
             first = np.isnan(value).any(1).argmax()
             error = integrand.space.error_at(arrays.take(drawn.x, np.s_[..., first]))
             raise error or non_finite_error(arrays.take(x, first), integrand.kind)
+        if integrand.is_normalized:
+            log_total = logsumexp(log_factor[:, -1], b=value[:, -1] / count)
+            log_factor, log_ratio = log_factor - log_total, log_ratio - log_total
         with np.errstate(divide="ignore", over="ignore"):
             log_weight = np.log(np.abs(value)) + log_factor
             weight = np.sign(value) * np.exp(log_weight)

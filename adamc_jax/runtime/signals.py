@@ -14,10 +14,10 @@ class Signals:
     _patient = False
 
     @contextlib.contextmanager
-    def catching(self, terminate: bool) -> Iterator[None]:
+    def catching(self, terminate: bool, interrupt: bool = True) -> Iterator[None]:
         with contextlib.ExitStack() as handlers:
             if threading.current_thread() is threading.main_thread():
-                if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                if interrupt and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
                     handlers.enter_context(_borrowed(signal.SIGINT, self._note))
                 if terminate and signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:
                     handlers.enter_context(_borrowed(signal.SIGTERM, self._note))

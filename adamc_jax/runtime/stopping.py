@@ -1,5 +1,7 @@
 """When to stop before the budget is spent."""
 
+from typing import Any
+
 import numpy as np
 
 from ..results import diagnostics
@@ -14,7 +16,7 @@ FEWEST_SAMPLES, FEWEST_CALLS = 2048, 256
 def next_check(job: Job, position: Position, stretch: int) -> int:
     """The next step at which tolerances are tested. A fixed grid keeps runs repeatable."""
     stage = job.stages[position.stage]
-    per_step = stage.chains * stage.estimator.batch
+    per_step = stage.evaluations_per_step // job.problems
     dear, check = stage.estimator.integrand.calls_host, 1
     fine = dear or stage.estimator.noise.independent
     while check <= position.step or check * per_step < (FEWEST_CALLS if dear else FEWEST_SAMPLES):
@@ -24,17 +26,18 @@ def next_check(job: Job, position: Position, stretch: int) -> int:
     return check
 
 
-def tolerance_met(job: Job, position: Position, control: Control, margin: bool) -> bool:
-    """Whether every output's standard error is within tolerance, in a reliable run."""
+def tolerance_met(job: Job, position: Position, control: Control, margin: bool) -> Any:
+    """For each problem, whether it is reliable, and every standard error is within tolerance."""
     sampling = job.sampling(position)
-    summary = job.summary(position)
+    summary, position = job.summary(position), job.as_reported(position)
     asked = as_asked(summary, position)
     allowed = (control.rtol or 0) * np.abs(asked.value)
     allowed = np.maximum(allowed, in_units(np.float64(control.atol or 0), -asked.exponent))
     # An error bar from a few replicates is itself noisy. Stopping on a lucky one would break
     # its coverage, so it must be met with a margin.
-    chains = len(summary.chain_values)
+    chains = summary.chain_values.shape[-2]
     if margin and not sampling.independent:
         allowed /= 1 + 1 / np.sqrt(2 * sampling.freedom(chains))
-    met = np.all(asked.stderr <= allowed)
-    return bool(met and diagnostics.is_reliable(summary, position, job.task))
+    return np.all(asked.stderr <= allowed, -1) & diagnostics.is_reliable(
+        summary, position, job.task
+    )

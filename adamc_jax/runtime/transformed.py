@@ -10,6 +10,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from .. import arrays
+from ..backend import platform
+from ..backend.blocked_vmap import in_blocks_under_vmap
 from ..backend.settings import with_usual_settings
 from ..engine import scan
 from ..engine.derivatives import Differentiated
@@ -25,11 +27,15 @@ from ..results.result import Result
 from .job import Job
 from .options import Control
 from .rounds import rounds_in_program
+from .row_job import RowJob
 from .searching import search_in_program
 
 
 def is_transformed(job: Job) -> bool:
-    return arrays.is_staged((job.key, job.theta0, [stage.estimator for stage in job.stages]))
+    rows = job.args if isinstance(job, RowJob) else None
+    return arrays.is_staged(
+        (job.key, job.theta0, job.starts, rows, [x.estimator for x in job.stages])
+    )
 
 
 def run_transformed(job: Job, control: Control) -> Result:
@@ -42,6 +48,25 @@ def run_transformed(job: Job, control: Control) -> Result:
         (job.stages[1:] or job.search) and job.budget >= 2**31
     ):
         raise ValueError("Inside jit, vmap or grad, steps and budget must be below 2**31.")
+    if isinstance(job, RowJob):
+        starts = jax.tree.map(lambda x: x.reshape(job.problems, -1, *x.shape[1:]), job.starts)
+        rows = np.arange(job.problems, dtype=np.uint32), job.args, starts, job.notes
+        return jax.vmap(lambda *row: run_transformed(job.for_one(*row), control))(*rows)
+    if job.search:
+        return _in_program(job, control)
+
+    def with_numbers(numbers: Any) -> Result:
+        fields, estimators = numbers
+        pairs = zip(job.stages, estimators, strict=True)
+        stages = tuple(dataclasses.replace(stage, estimator=own) for stage, own in pairs)
+        return _in_program(dataclasses.replace(job, stages=stages, **fields), control)
+
+    fields = {name: getattr(job, name) for name in ("key", "theta0", "starts", "notes", "row")}
+    width = platform.calls_side_by_side(job.stages[-1].numbers_per_stretch(job.theta0))
+    return in_blocks_under_vmap(with_numbers, (fields, [x.estimator for x in job.stages]), width)
+
+
+def _in_program(job: Job, control: Control) -> Result:
     position = job.first_position()
     if job.search:
         outcome, spent, failed = (
@@ -80,7 +105,7 @@ def _advance(job: Job, position: Position, count: Any, differentiable: bool = Tr
     span = Span(
         job.stage_key(position.stage),
         np.zeros((), whole),
-        *(jnp.asarray(x, whole) for x in (position.step, count, stage.chains)),
+        *(jnp.asarray(x, whole) for x in (position.step, count, (job.row + 1) * stage.chains)),
     )
     estimator = job.estimator(position)
     integrand = estimator.integrand
@@ -110,11 +135,10 @@ def _run(
     def advance_block(block: Any) -> Any:
         return block[0], scan.advance_block(estimator, tiling, span, fixed, *block)
 
-    _, moved = scan.by_blocks(
-        advance_block, (lax.iota(np.uint32, len(chain)), padded), tiling.width
-    )
+    numbers = span.chains - np.uint32(chains) + lax.iota(np.uint32, len(chain))
+    _, moved = scan.by_blocks(advance_block, (numbers, padded), tiling.width)
     moved = arrays.take(moved, slice(chains))
-    return moved._replace(theta=state.theta) if estimator.is_fixed else moved
+    return moved._replace(theta=state.theta) if estimator.shares_theta else moved
 
 
 _estimate = jax.custom_jvp(_run, nondiff_argnums=(0,))

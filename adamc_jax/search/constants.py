@@ -613,3 +613,32 @@ class KRIGING(metaclass=_Frozen):
     """Times its trace, what rounding may take off the matrix's least eigenvalue."""
     fit_steps = 20
     """Few, because each fit goes on from the last one."""
+
+
+class JOINT(metaclass=_Frozen):
+    """For many problems that adapt together, in `joint/`."""
+
+    share = 0.2
+    most = 8192
+    """Of each problem's budget, and in evaluations."""
+    fewest_starts = 3
+    largest_frame = 32
+    """Inputs of an integrand. With more, so few steps and draws cannot fix a covariance."""
+    steps, more_steps = 12, 28
+    """Of an optimiser. BFGS gets two more for each input, up to the second."""
+    inertia = 0.15
+    """As for `HLRF`. It is less, so that a run which converges in time is on a mild curve."""
+    least_curvature = 1e-3
+    """Along a step of BFGS, in nats. A shorter step's change of gradient may be rounding."""
+    last_gain = 0.05
+    """A run of BFGS is done once a Newton step promises to gain under half of this."""
+    stretch = 0.04
+    """Of the proposal's tails, over the root of the dimension."""
+    least_ess = 0.4
+    """As a share of the draws. For an event it is relative to a plane's."""
+    stagger = 0.1
+    """Between an event's replicates: many Sobol cells, and too little to add any variance."""
+    clearance = 3.5
+    """The target's standard deviations that must lie between its mean and the end of an input."""
+    least_gain = 2.0
+    """By which a fit must lower the variance, or the nominal distribution is used."""

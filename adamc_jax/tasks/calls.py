@@ -11,8 +11,8 @@ from ..backend.settings import with_usual_settings
 from ..engine.integrand import Kind
 from ..inputs.bounds import read_bounds
 from ..results.result import Result
-from .request import TaskOptions, read_request
-from .standard import farthest, solve, solve_for
+from .request import TaskOptions
+from .standard import farthest, solve_for, solve_in
 from .tails import read_levels, read_thresholds
 
 
@@ -50,9 +50,7 @@ def integrate(
     `f` takes one point of shape (dim,), or a scalar if `bounds` is a bare (low, high).
     """
     space = read_bounds(bounds, farthest("value"))
-    return solve(
-        read_request("integrate", "f", f, space, "log" if log else "value", key, budget, options)
-    )
+    return solve_in(space, "integrate", "f", f, "log" if log else "value", key, budget, options)
 
 
 @with_usual_settings

@@ -9,13 +9,10 @@ from typing import Any, TypedDict
 import jax
 import numpy as np
 
-from .. import arrays, constraints
 from ..arrays import Tree
 from ..engine.controls import ControlVariates
-from ..families.base import Family
+from ..engine.integrand import Integrand
 from ..methods.base import Method
-from ..results.result import Result
-from ..runtime.compilation import Compiled
 from ..runtime.options import Control
 
 
@@ -23,6 +20,7 @@ class Options(TypedDict, total=False):
     """docs/api.md describes each."""
 
     args: Sequence[Any]
+    over: Sequence[Any] | None
     noise: str
     control_variates: ControlVariates | None
     covariance: bool
@@ -73,62 +71,16 @@ def read_method(method: Any, theta: Tree) -> Method:
     return method.frozen(theta)
 
 
-def last_theta(result: Result) -> Tree:
-    """The parameter of the chain whose weights were least variable, for a warm start."""
-    flat = result._flat
-    if result.theta is None:
-        raise ValueError("theta0 is a merge of different families: start from one of its parts.")
-    if arrays.is_traced(flat):
-        return arrays.take(result.theta, 0)
-    # A chain that missed the mass has a small variance too, so its bias counts against it.
-    error = flat.chain_stderr**2 + (flat.chain_values - flat.value) ** 2
-    return arrays.take(result.theta, int(np.argmin((error / (error.mean(0) + 1e-300)).sum(1))))
-
-
-def read_start(family: Any, theta0: Any, constraint: Tree) -> tuple[Family, Tree, Tree]:
-    """The family, a valid first theta, and the constraint."""
-    if not isinstance(family, Family):
-        raise TypeError(f"family must be like am.families.GaussianMean(3), got {family!r}.")
-    if isinstance(theta0, Result):
-        theta0 = last_theta(theta0)
-    theta = family.as_theta(family.default_theta() if theta0 is None else theta0)
-    if not jax.tree.leaves(theta):
-        raise ValueError("theta0 holds no numbers.")
-    family = family.frozen(theta)
-    if constraint is None:
-        constraint = family.default_constraint(theta)
-    if not all(hasattr(leaf, "shape") for leaf in jax.tree.leaves(constraint)):
-        raise TypeError(f"constraint must be like am.constraints.Box(0, 1), got {constraint!r}.")
-    try:
-        parts, default = (family, constraint, theta), theta0 is None
-        if arrays.is_staged(parts):
-            nearest, valid = _check_start(default, parts)
-        else:
-            nearest, valid = Compiled(_check_start, (default,), parts, use="once")(parts)
-        shapes_kept = jax.tree.map(np.shape, nearest) == jax.tree.map(np.shape, theta)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"constraint does not fit theta: {error}") from error
-    if not shapes_kept:
-        raise ValueError(
-            f"constraint must have bounds shaped like {jax.tree.map(np.shape, theta)}."
+def require_one_number(name: str, integrand: Integrand, task: str) -> None:
+    """And make a lone entry of an array count as a scalar."""
+    returned = integrand.function.returned
+    if getattr(returned, "shape", None) not in ((), (1,)):
+        shapes = jax.tree.map(np.shape, returned)
+        combine = "take their minimum or maximum" if task == "probability" else "sum them"
+        raise ValueError(f"{name} must return one number, got shape {shapes}: {combine}.")
+    if returned.dtype == bool:
+        raise TypeError(
+            f"{name} must return a number, not a boolean. For the event a > b, return b - a from "
+            "am.probability's g, or give the boolean to am.expectation."
         )
-    if arrays.is_traced(valid):
-        return family, jax.lax.stop_gradient(nearest), constraint
-    if not valid:
-        raise ValueError(
-            f"theta0 = {theta} is outside the domain of {family}, or the constraint moves it "
-            "there. Start from a valid natural parameter."
-        )
-    nearest = jax.device_get(nearest)
-    pairs = zip(jax.tree.leaves(nearest), jax.tree.leaves(theta), strict=True)
-    if theta0 is not None and not all(
-        np.allclose(a, b, 1e-4, 1e-4 * np.abs(b).max()) for a, b in pairs
-    ):
-        raise ValueError(f"theta0 = {theta} is outside the constraint; {nearest} is inside it.")
-    return family, nearest, constraint
-
-
-def _check_start(default: bool, parts: tuple[Family, Tree, Tree]) -> Any:
-    family, constraint, theta = parts
-    nearest = constraints.project(constraint, theta)
-    return nearest, family.is_valid(nearest) & (default or family.is_valid(theta))
+    integrand.layout = integrand.layout._replace(shapes=((),))

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from .. import arrays, checks
@@ -22,11 +21,12 @@ from ..noise import root_key
 from ..results.curve import Curve
 from ..results.notes import Notes
 from ..results.result import Result
+from ..runtime.checkpoint import refuse_many
 from ..runtime.job import NOT_ON_HOST, Stage
 from ..runtime.options import Control
 from ..tracing import Traced
 from . import tails
-from .options import Options, read_control, read_controls
+from .options import Options, read_control, read_controls, require_one_number
 from .plan import SMALLEST_BUDGET, Plan, as_saved, make_plan, steps_on_host
 from .run import MOST_EVALUATIONS, read_noise
 
@@ -98,7 +98,7 @@ class Request:
         longest = min(self.budget // plan.replicates, 2**32)
         steps = longest // plan.batch if open_ended else plan.steps
         on_host = NOT_ON_HOST if expected is None else steps_on_host(plan, estimator, expected)
-        return Stage(estimator, plan.replicates, steps, plan.buckets, on_host)
+        return Stage(estimator, plan.replicates, steps, plan.buckets, on_host, has_large_steps=True)
 
     def choices(self, family: Family, method: str) -> dict[str, Any]:
         return {
@@ -131,14 +131,14 @@ def read_request(
     traced = Traced(name, function, (space.point_shape(),), options.get("args", ()))
     integrand = Integrand(name, traced, space, kind)
     if task in ("probability", "evidence"):
-        _check_one_number(name, traced.returned, task)
-        integrand.layout = integrand.layout._replace(shapes=((),))
+        require_one_number(name, integrand, task)
     curve = None
     if at is not None:
         curve = Curve(task, tuple(at.ravel().tolist()))
         integrand = tails.integrand_for(curve, at.shape, traced, space)
 
     saved = None if arrays.is_traced((key, integrand)) else control.saved
+    refuse_many(saved, control.checkpoint)
     planned_for = int(saved.choices.get("planned_for", budget)) if saved else budget
     if planned_for > budget:
         raise StorageError(
@@ -179,18 +179,6 @@ def _check_noise(noise: str, plan: Plan) -> None:
         raise ValueError("Sobol points take their error bar from the chains: pass chains=8.")
     if noise == "sobol" and plan.batch != power_below(plan.batch):
         raise ValueError(f"With Sobol points batch must be a power of two, got {plan.batch}.")
-
-
-def _check_one_number(name: str, returned: Tree, task: str) -> None:
-    if getattr(returned, "shape", None) not in ((), (1,)):
-        shapes = jax.tree.map(np.shape, returned)
-        combine = "take their minimum or maximum" if task == "probability" else "sum them"
-        raise ValueError(f"{name} must return one number, got shape {shapes}: {combine}.")
-    if returned.dtype == bool:
-        raise TypeError(
-            f"{name} must return a number, not a boolean. For the event a > b, return b - a from "
-            "am.probability's g, or give the boolean to am.expectation."
-        )
 
 
 def _refuse_unused(options: Mapping[str, Any]) -> None:

@@ -12,9 +12,9 @@ from ..parts import fingerprint
 from ..proposals.theta import as_named
 from ..results.result import Result
 from ..runtime.job import Job, is_searching
-from .options import last_theta
 from .request import Request
 from .run import read_noise
+from .starts import last_theta
 
 
 def resumed(job: Job, request: Request) -> tuple[Job, Result | None]:

@@ -1,6 +1,7 @@
 """What the one-call tasks share: find one proposal, then estimate from replicates of it."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,15 +10,18 @@ import numpy as np
 from .. import arrays
 from ..engine.integrand import Kind
 from ..inputs.distributions import read_distribution
+from ..inputs.spaces import StandardSpace
 from ..processes.definition import Process
 from ..processes.space import ProcessSpace
 from ..results.result import Result
 from ..runtime.driver import drive
+from .many import Read, solve_many
 from .old_inputs import with_old_ranges, with_old_tables
 from .options import read_args
+from .over import read_over
 from .request import Request, read_request
 from .resuming import resumed
-from .with_method import job_with_method
+from .with_method import has_own_method, job_with_method
 from .with_process import job_with_process, plan_for_process, process_options
 from .with_search import job_with_search
 
@@ -43,20 +47,45 @@ def solve_for(
     """For the input `dist`, whose argument is `label`. The rest is as for `read_request`."""
     if not isinstance(dist, Process):
         space = read_distribution(label, dist, farthest(reach))
-        return solve(read_request(task, name, function, space, kind, key, budget, options, at))
-    options = process_options(task, options)
-    paths: Any = ProcessSpace(dist, read_args(options), farthest(reach))
-    request = read_request(
-        task, name, function, paths, kind, key, budget, options, at, plan_for_process
-    )
-    return drive(job_with_process(request), request.control, request.saved)
+        return solve_in(space, task, name, function, kind, key, budget, options, at)
+
+    def read(key: Any, budget: int | None, options: Mapping[str, Any]) -> Request:
+        options = process_options(task, options)
+        paths: Any = ProcessSpace(dist, read_args(options), farthest(reach))
+        return read_request(
+            task, name, function, paths, kind, key, budget, options, at, plan_for_process
+        )
+
+    return _one_or_many(read, key, budget, options)
 
 
-def solve(request: Request) -> Result:
+def solve_in(
+    space: StandardSpace,
+    task: str,
+    name: str,
+    function: Any,
+    kind: Kind,
+    key: Any,
+    budget: int | None,
+    options: Mapping[str, Any],
+    at: np.ndarray | None = None,
+) -> Result:
+    read = functools.partial(read_request, task, name, function, space, kind, at=at)
+    return _one_or_many(read, key, budget, options)
+
+
+def _one_or_many(read: Read, key: Any, budget: int | None, options: Mapping[str, Any]) -> Result:
+    if over := read_over(options):
+        return solve_many(read, _solve, over, key, budget, options)
+    return _solve(read(key, budget, options))
+
+
+def _solve(request: Request) -> Result:
+    if isinstance(request.space, ProcessSpace):
+        return drive(job_with_process(request), request.control, request.saved)
     request = with_old_ranges(request)
     request = dataclasses.replace(request, saved=with_old_tables(request))
-    family, method, constraint = map(request.options.get, ("family", "method", "constraint"))
-    if isinstance(family, str) or (family is None and method is None and constraint is None):
-        job, saved = resumed(job_with_search(request), request)
-        return drive(job, request.control, saved)
-    return drive(job_with_method(request), request.control, request.saved)
+    if has_own_method(request.options):
+        return drive(job_with_method(request), request.control, request.saved)
+    job, saved = resumed(job_with_search(request), request)
+    return drive(job, request.control, saved)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from .. import arrays
 from ..arrays import Tree
 from ..backend.settings import with_usual_settings
 from ..engine import step as engine
+from ..engine.integrand import Kind
+from ..engine.keys import with_own_keys
 from ..families.base import Family
 from ..methods import Method
 from ..noise import root_key, single_batch
@@ -19,6 +21,7 @@ from ..results.moments import ChainState
 from ..results.pooling import Sampling, Summary, summarise
 from ..results.records import in_units
 from .run import build_estimator
+from .starts import read_start
 
 
 @jax.tree_util.register_dataclass
@@ -84,10 +87,11 @@ def init(
     weights: str | None = None,
 ) -> State:
     """One chain before its first step. The arguments are those of `run`."""
-    estimator, theta = build_estimator(
-        phi, log_density, family, batch, method, constraint, theta0, log, weights, 0, {"args": args}
+    start, kind = read_start(family, theta0, constraint), "log" if log else "value"
+    estimator = build_estimator(
+        phi, log_density, start, batch, method, cast(Kind, kind), weights, 0, {"args": args}
     )
-    return State(estimator, engine.init(estimator, theta, 1), np.zeros(2, np.uint32))
+    return State(estimator, engine.init(estimator, start.theta, 1), np.zeros(2, np.uint32))
 
 
 @with_usual_settings
@@ -99,6 +103,8 @@ def step(state: State, key: Any) -> tuple[State, Info]:
 @jax.jit
 def _step(state: State, key: Any) -> tuple[State, Info]:
     estimator, chain, n = state._estimator, state._chain, state.steps + 1
+    memory = with_own_keys(chain.memory, ~key, np.zeros(1, np.uint32))
+    chain = chain._replace(memory=memory)
     draws = single_batch(estimator.family.needs, key, estimator.batch)
     theta, memory, samples, batch = engine.step(estimator, *chain[:3], draws, n)
     chain = chain._replace(theta=theta, memory=memory)

@@ -1,14 +1,23 @@
 """A task with a family or a method of the user's choice: one chain adapts, and then replicates."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 from ..families import GaussianMean
 from ..methods import NaturalGradient
-from ..runtime.job import Job, Stage
-from .options import read_method, read_start
+from ..runtime.job import Job
+from .options import read_method
 from .plan import adapting_steps
 from .request import Request
 from .run import read_noise
+from .starts import read_start
+
+
+def has_own_method(options: Mapping[str, Any]) -> bool:
+    family, method, constraint = map(options.get, ("family", "method", "constraint"))
+    is_default = family is None and method is None and constraint is None
+    return not (is_default or isinstance(family, str))
 
 
 def job_with_method(request: Request) -> Job:
@@ -16,7 +25,9 @@ def job_with_method(request: Request) -> Job:
     if options.get("components") is not None:
         raise ValueError("components belongs to the default proposal: drop it, or drop family.")
     family = GaussianMean(dim) if options.get("family") is None else options["family"]
-    family, theta, constraint = read_start(family, options.get("theta0"), options.get("constraint"))
+    family, theta, constraint, _ = read_start(
+        family, options.get("theta0"), options.get("constraint")
+    )
     if getattr(family.point_shape(theta), "shape", None) != (dim,) or not family.covers_space:
         raise ValueError(
             f"family must cover the space of {dim} standard normals from which the inputs are "
@@ -32,8 +43,9 @@ def job_with_method(request: Request) -> Job:
             controls=request.controls,
             batch=plan.adapting_batch,
         )
-        stages.insert(0, Stage(adapting, 1, adapting_steps(plan), stages[0].buckets))
-    choices = request.choices(family, type(stages[0].estimator.method).__name__)
+        first: Any = {"estimator": adapting, "chains": 1, "steps": adapting_steps(plan)}
+        stages.insert(0, dataclasses.replace(stages[0], **first))
+    choices = request.choices(family, stages[0].estimator.method._name())
     return Job(
         request.task,
         request.key,

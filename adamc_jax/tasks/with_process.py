@@ -21,9 +21,9 @@ from ..runtime.path_sampler import PathSampler
 from ..runtime.stopping import FEWEST_SAMPLES
 from ..runtime.transformed import is_transformed
 from ..tracing import calls_simulator
-from .options import last_theta
 from .plan import ACCELERATED_STEP, MOST_SPENT, Plan, read_split
 from .request import DEFAULT_BUDGET, Request
+from .starts import last_theta
 from .with_search import inherited_notes, search_settings
 
 REPLICATES = 8

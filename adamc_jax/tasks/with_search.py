@@ -10,6 +10,7 @@ import numpy as np
 from .. import arrays, checks
 from ..arrays import Tree
 from ..engine.integrand import Integrand
+from ..families.affine import AffineNormal
 from ..families.warped_mixture import WarpedMixture
 from ..parts import fingerprint
 from ..proposals.theta import Capacity, Theta
@@ -26,8 +27,8 @@ from ..search.outline import Search
 from ..search.problem import Problem
 from ..tracing import shape_of
 from . import tails
-from .options import last_theta
 from .request import Request
+from .starts import last_theta
 
 OPEN_ENDED_SIZE = 2**18
 """A run that may stop early sizes its search as for this budget. The search grows if it must."""
@@ -125,7 +126,7 @@ def _problem(
     return Problem(
         space=request.space,
         returns=integrand.kind,
-        has_gradients=_has_gradient(integrand),
+        has_gradients=has_gradient(integrand),
         replicates=plan.replicates,
         length=plan.steps * plan.batch,
         dtype=arrays.real(),
@@ -154,6 +155,10 @@ def _read_proposal(request: Request) -> tuple[str | None, int | None, Theta | No
     if theta0 is None:
         return wanted, components, None
     family = dict(theta0._description.choices)["family"] if isinstance(theta0, Result) else None
+    if family == AffineNormal.__name__:
+        raise ValueError(
+            "theta0 was adapted among many problems, which is quick to repeat: drop it."
+        )
     if family != WarpedMixture.__name__:
         raise ValueError("theta0 must be a one-call task's result, unless family is given too.")
     earlier = WarpedMixture.fitting(last_theta(theta0))[1]
@@ -190,7 +195,7 @@ def search_settings(request: Request, earlier: Tree) -> dict[str, str]:
     return named | {"theta0": start} | levels
 
 
-def _has_gradient(integrand: Integrand) -> bool:
+def has_gradient(integrand: Integrand) -> bool:
     leaves, structure = jax.tree.flatten(integrand)
     return _can_differentiate(structure, shape_of(tuple(leaves)))
 

@@ -79,6 +79,10 @@ class Traced(Part):
         """The shapes and types of what the function returns."""
         return self.program.returned
 
+    def with_last_args(self, numbers: Sequence[Any]) -> "Traced":
+        """Those of another problem. A function that takes no `args` stays as it is."""
+        return self._with(args=[*self.args[: -len(numbers)], *numbers]) if self.args else self
+
     def __call__(self, *inputs: Any) -> Any:
         jaxpr, given = self.program.jaxpr, [*self.args, *jax.tree.leaves(inputs)]
         typed = [_cast(x, var.aval.dtype) for x, var in zip(given, jaxpr.invars, strict=True)]

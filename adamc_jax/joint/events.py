@@ -1,0 +1,123 @@
+"""One problem's proposal for an event: unit normals near its design point.
+
+HL-RF finds that point. The check is the search's own: scaled-sigma probes, and HL-RF again from the
+failures that lie beyond no known plane. If the event is one region, those runs come back to the
+design point without leaving it, whatever the scale of its margin.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from .. import arrays
+from ..arrays import matmul
+from ..backend.lanes import vectorize
+from ..engine.integrand import Integrand
+from ..families.affine import Affine, mirror_towards
+from ..search.constants import HLRF, JOINT, MODES, SCALED_SIGMA
+from .base import Adapted, Shared, Sizes, effective_share, resampled, shrunk
+
+
+def sizes_for(dim: int, allowance: int, ends: int) -> tuple[Sizes, int]:
+    """And the evaluations that they take."""
+    batch = arrays.power_below(allowance / 4)
+    starts = min((allowance - 3 * batch - 1) // (2 * JOINT.steps), batch // 16)
+    return Sizes(batch, starts, JOINT.steps), 3 * batch + 1 + 2 * starts * JOINT.steps
+
+
+def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Adapted:
+    normals = shared.normals_for(row)
+    complement = integrand.returned(jnp.zeros_like(normals[0, :, 0]))[0] <= 0
+
+    def margin(z: Array) -> Array:
+        """Of the side that does not hold the medians."""
+        return jnp.where(complement, -1, 1) * integrand.returned(z)[0]
+
+    def fails(margins: Array) -> Array:
+        return jnp.where(complement, margins < 0, margins <= 0)
+
+    first = _hlrf(margin, normals[0, :, : sizes.starts], sizes.steps)
+    nearest = jnp.where(first.is_done, (first.z**2).sum(0), np.inf).argmin()
+    design, normal = first.z[:, nearest], first.normal[:, nearest]
+    beta = jnp.linalg.norm(design)
+
+    reach = jnp.sqrt(beta**2 - 2 * MODES.negligible_design_point)
+    distances = arrays.as_real(np.resize(np.linspace(*SCALED_SIGMA.distances, 13), 2 * sizes.batch))
+    probes = jnp.clip(
+        jnp.hstack(list(normals[:2])) * jnp.maximum(beta / distances, 1), -reach, reach
+    )
+    probes = jnp.where(matmul(normal, probes) > beta, -probes, probes)
+    along = matmul(normal, probes)
+    is_new = fails(vectorize(margin, probes)) & (along < beta - HLRF.tolerance)
+    # Those that point most away from the design point are likeliest to belong to another.
+    merit = jnp.where(is_new, -along / jnp.linalg.norm(probes, axis=0), -2)
+    chosen = lax.top_k(merit, sizes.starts)[1]
+    second = _hlrf(margin, probes[:, chosen], sizes.steps)
+
+    def is_explained(runs: _Runs) -> Array:
+        is_back = jnp.linalg.norm(runs.z - design[:, None], axis=0) < HLRF.same_point
+        lightness = log_ndtr(-jnp.linalg.norm(runs.z, axis=0)) - log_ndtr(-beta)
+        return runs.is_done & (is_back | (lightness < MODES.negligible_design_point))
+
+    is_served = first.is_done[nearest] & (is_explained(first) | ~first.is_done).all()
+    is_served &= ((is_explained(second) & second.has_stayed) | ~is_new[chosen]).all()
+
+    theta = Affine(design, mirror_towards(normal))
+    z, _, y = vectorize(theta.placed, normals[2])
+    margins = vectorize(margin, z)
+    log_weight = jnp.where(fails(margins), -matmul(design, y), -np.inf)
+    weight = jax.nn.softmax(log_weight)
+    # A plane's weights have a relative variance of about 1 + beta.
+    is_served &= effective_share(log_weight) * (2 + beta) > JOINT.least_ess
+    is_served &= ~jnp.isnan(margins).any()
+    # The least variance is about half way from the design point to the event's mean.
+    across = y - normal[:, None] * matmul(normal, y)
+    shift = shrunk(matmul(across, weight), 4 * matmul(weight**2, (across**2).sum(0)))
+    shift += normal * matmul(matmul(normal, y), weight) / 2
+    return Adapted(theta._replace(mean=design + shift), is_served, complement, resampled(z, weight))
+
+
+def staggered(thetas: Affine, replicates: int) -> Affine:
+    """Each problem's replicates, a little apart along its normal. A plane would otherwise cut the
+    same Sobol cell at the same place in all of them, and they would too often agree."""
+    xp, (count, dim) = arrays.numpy_for(thetas), thetas.mean.shape
+    normal = np.eye(1, dim) - 2 * thetas.mirror * thetas.mirror[:, :1]
+    offsets = JOINT.stagger * (np.sqrt(np.arange(count) % replicates / replicates) - 2 / 3)
+    return thetas._replace(mean=xp.asarray(thetas.mean + offsets[:, None] * normal, arrays.real()))
+
+
+class _Runs(NamedTuple):
+    """Of HL-RF, on the last axis."""
+
+    z: Array
+    normal: Array
+    """It points into the event."""
+    is_done: Array
+    has_stayed: Array
+    """Whether it has always been in the event, or at its edge."""
+
+
+def _hlrf(margin: Callable[[Array], Array], starts: Array, steps: int) -> _Runs:
+    """A run is done once it is still, and its slope too: a margin that grows very steeply makes
+    short steps wherever it is."""
+
+    def one_step(carry: Any, _: None) -> Any:
+        runs, last_slope = carry
+        value, gradient = vectorize(jax.value_and_grad(margin), runs.z)
+        size = jnp.abs(gradient).max(0)
+        slope = size * jnp.linalg.norm(gradient / size, axis=0)
+        normal, gap = -gradient / slope, value / slope
+        ahead = (normal * runs.z).sum(0)
+        across = JOINT.inertia * (runs.z - normal * ahead)
+        z = normal * (ahead + jnp.minimum(gap, HLRF.trust_radius)) + across
+        is_done = jnp.linalg.norm(z - runs.z, axis=0) < HLRF.tolerance
+        is_done &= jnp.abs(slope / last_slope - 1) < HLRF.probe
+        return (_Runs(z, normal, is_done, runs.has_stayed & (gap < HLRF.probe)), slope), None
+
+    ones = jnp.ones(starts.shape[1], starts.dtype)
+    return lax.scan(one_step, (_Runs(starts, starts, ones < 0, ones > 0), ones), length=steps)[0][0]

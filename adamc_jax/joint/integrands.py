@@ -1,0 +1,187 @@
+"""One problem's proposal for an integral or an evidence.
+
+There are two rounds, each of BFGS and then a refit by cross-entropy. The first climbs from the
+highest probes, and gives Laplace's approximation. The second is the check: it climbs from the
+probes that are highest for their distance, which lie on the slopes of any other mode.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import arrays
+from ..arrays import einsum, matmul
+from ..backend.lanes import vectorize
+from ..engine.integrand import Integrand
+from ..families.affine import Affine, AffineNormal, mirror_towards
+from ..families.gaussian import standard_log_density
+from ..search.constants import INITIAL, JOINT, MODES
+from .base import Adapted, Shared, Sizes, effective_share, log_mean, resampled, shrunk
+
+
+def sizes_for(dim: int, allowance: int, ends: int) -> tuple[Sizes, int]:
+    """And the evaluations that they take."""
+    batch, steps = arrays.power_below(allowance / 4), JOINT.steps + min(2 * dim, JOINT.more_steps)
+    starts = min((allowance - 3 * batch - ends) // (2 * steps), batch // 16)
+    return Sizes(batch, starts, steps), 3 * batch + ends + 2 * starts * steps
+
+
+class _Draws(NamedTuple):
+    """What a round's draws showed."""
+
+    log_mass: Array
+    least_ess: Array
+    """As a share, over the outputs that are not zero."""
+    variance: Array
+    has_zeros: Array
+    is_finite: Array
+    points: Array
+
+
+def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Adapted:
+    normals = shared.normals_for(row)
+    dim, half = normals.shape[1], sizes.batch // 2
+    scales = np.append(np.ones(half), np.linspace(1, max(INITIAL.scales), half))
+    probes = jnp.hstack([normals[0] * arrays.as_real(scales), shared.ends])
+    logs, signs = vectorize(lambda z: _log_sizes(integrand, z), probes)
+    is_seen, nominal = (logs > -np.inf).any(1), logs[:, :half]
+    nominal -= vectorize(standard_log_density, probes[:, :half])
+    # Several outputs count by the root of their sum of squares, each in its own units.
+    units = jnp.where(is_seen, log_mean(nominal), 0) if len(logs) > 1 else jnp.zeros(1, logs.dtype)
+
+    def combined(logs: Array) -> Array:
+        return logs[0] if len(logs) == 1 else jax.nn.logsumexp(2 * (logs - units)) / 2
+
+    heights, at_ends = jnp.split(vectorize(combined, logs), [sizes.batch])
+    heights, probes = jnp.where(heights < np.inf, heights, -np.inf), probes[:, : sizes.batch]
+
+    def one_round(carry: Any, given: Any) -> Any:
+        (theta, top), (is_first, normals) = carry, given
+        squares = (theta.in_frame(probes) ** 2).sum(0)
+        merit = jnp.where(is_first, heights, squares / (jnp.maximum(top - heights, 0) + dim))
+        starts = probes[:, lax.top_k(merit, sizes.starts)[1]]
+        runs = _bfgs(lambda z: combined(_log_sizes(integrand, z)[0]), starts, sizes.steps)
+        theta = arrays.select(is_first, _laplace(runs, theta), theta)
+        theta, seen = _refitted(integrand, combined, theta, normals, is_seen)
+        return (theta, runs.height.max()), (runs.z, runs.height, runs.is_done, seen)
+
+    origin = AffineNormal(dim, True).default_theta()
+    first = origin._replace(stretch=arrays.as_real(JOINT.stretch / math.sqrt(dim)))
+    start = first, jnp.zeros((), logs.dtype)
+    (theta, _), (ends, end_heights, is_done, seen) = lax.scan(
+        one_round, start, (np.array([True, False]), normals[1:])
+    )
+    is_finite, seen = seen.is_finite.all() & (nominal < np.inf).all(), arrays.take(seen, -1)
+    theta = theta._replace(mirror=seen.has_zeros * mirror_towards(matmul(theta.mean, theta.frame)))
+    # Sobol points do best on the inputs' own axes, so a fit must earn its place.
+    is_plain = _variance(nominal, signs[:, :half]) < JOINT.least_gain * seen.variance
+    is_plain &= effective_share(nominal).min(where=is_seen, initial=1) > JOINT.least_ess
+    theta = arrays.select(is_plain, origin, theta)
+
+    ends, end_heights = jnp.hstack(list(ends)), end_heights.ravel()
+    is_covered = end_heights - seen.log_mass - theta.log_density(ends) < MODES.uncovered
+    # An optimum's height over the nominal density bounds the mass around it.
+    bound = end_heights - vectorize(standard_log_density, ends)
+    is_negligible = is_done.ravel() & (bound < seen.log_mass + MODES.negligible)
+    is_served = (is_covered | is_negligible).all() & (seen.least_ess > JOINT.least_ess)
+    is_served &= is_finite & (at_ends < seen.log_mass + 2 * MODES.negligible).all()
+    return Adapted(theta, is_served, np.False_, seen.points)
+
+
+def _log_sizes(integrand: Integrand, z: Array) -> tuple[Array, Array]:
+    """Of each output times the density, and their signs. A zero has a finite gradient."""
+    seen = integrand.at(z)
+    is_zero = (seen.value == 0) | (seen.log_density == -np.inf)
+    logs = jnp.log(jnp.abs(jnp.where(is_zero, 1, seen.value))) + seen.log_value + seen.log_density
+    return jnp.where(is_zero, -np.inf, logs), jnp.where(is_zero, 0, jnp.sign(seen.value))
+
+
+def _variance(log_weight: Array, signs: Array) -> Array:
+    """Summed over the outputs, each over its mean size."""
+    size = jnp.exp(log_weight - log_weight.max(1, keepdims=True))
+    return jnp.nansum((signs * size).var(1) / size.mean(1) ** 2)
+
+
+class _Runs(NamedTuple):
+    """Of BFGS, on the last axis."""
+
+    z: Array
+    height: Array
+    gradient: Array
+    inverse: Array
+    """Of minus the Hessian."""
+    stride: Array
+    is_done: Array
+
+
+def _bfgs(log_target: Callable[[Array], Array], starts: Array, steps: int) -> _Runs:
+    """With one evaluation a step. A step that does not rise still shows the curvature."""
+    dim, count = starts.shape
+    eye = np.eye(dim, dtype=starts.dtype)[..., None]
+
+    def one_step(runs: _Runs, _: None) -> tuple[_Runs, None]:
+        newton = (runs.inverse * runs.gradient).sum(1)
+        # Far out the nominal density pulls straight in. Nearer, a long step would leave its basin.
+        longest = jnp.maximum(jnp.abs(runs.z).max(0) / 2, 1)
+        step = newton * runs.stride / jnp.maximum(jnp.abs(newton).max(0) / longest, 1)
+        height, gradient = vectorize(jax.value_and_grad(log_target), runs.z + step)
+        is_valid = jnp.isfinite(height + gradient.sum(0))
+        change = jnp.where(is_valid, runs.gradient - gradient, 0)
+        curvature = (step * change).sum(0)
+        scale = jnp.where(curvature > JOINT.least_curvature, 1 / curvature, 0)
+        pushed = (runs.inverse * change).sum(1) * scale
+        own = step * scale * (1 + (pushed * change).sum(0)) - pushed
+        inverse = runs.inverse + own[:, None] * step - step[:, None] * pushed
+        rises = is_valid & (height > runs.height)
+        is_done = (runs.height > -np.inf) & ((newton * runs.gradient).sum(0) < JOINT.last_gain)
+        z, height, gradient = arrays.select(rises, (runs.z + step, height, gradient), runs[:3])
+        stride = jnp.where(rises, jnp.minimum(2 * runs.stride, 1), runs.stride / 4)
+        return _Runs(z, height, gradient, inverse, stride, is_done), None
+
+    ones = jnp.ones(count, starts.dtype)
+    first = _Runs(starts, -np.inf * ones, 0 * starts, eye * ones, ones, ones < 0)
+    return lax.scan(one_step, first, length=steps)[0]
+
+
+def _laplace(runs: _Runs, theta: Affine) -> Affine:
+    """At the highest end, with the mean covariance of the runs that came near it."""
+    is_near = (runs.height > runs.height.max() - 1).astype(runs.height.dtype)
+    frame = jnp.linalg.cholesky(matmul(runs.inverse, is_near) / is_near.sum())
+    return theta._replace(mean=runs.z[:, runs.height.argmax()], frame=frame)
+
+
+def _refitted(
+    integrand: Integrand,
+    combined: Callable[[Array], Array],
+    theta: Affine,
+    normals: Array,
+    is_seen: Array,
+) -> tuple[Affine, _Draws]:
+    """To the weighted moments. The weights that the present normal would get serve as a control
+    variate, so that a normal target adds no noise."""
+    z, log_q, y = vectorize(theta.placed, normals)
+    logs, signs = vectorize(lambda z: _log_sizes(integrand, z), z)
+    log_weight, squares = vectorize(combined, logs) - log_q, (y * y).sum(0)
+    weight = jax.nn.softmax(log_weight)
+    excess = weight - jax.nn.softmax(-squares / 2 - log_q)
+    shift = shrunk(matmul(y, excess), matmul(excess**2, squares))
+    centred = y - shift[:, None]
+    spread = einsum("in,jn->ij", centred * weight, centred)
+    spread -= einsum("in,jn->ij", y * (weight - excess), y)
+    spread = shrunk(spread, matmul(excess**2, squares**2))
+    root = jnp.linalg.cholesky(np.eye(len(y), dtype=y.dtype) + spread)
+    seen = _Draws(
+        log_mean(log_weight),
+        jnp.where(is_seen, effective_share(logs - log_q), 1).min(),
+        _variance(logs - log_q, signs),
+        (log_weight == -np.inf).any(),
+        (logs < np.inf).all(),
+        resampled(z, weight),
+    )
+    mean, frame = theta.mean + matmul(theta.frame, shift), matmul(theta.frame, root)
+    return theta._replace(mean=mean, frame=frame), seen
