@@ -1,12 +1,12 @@
 """Many problems in one call, against a loop of tasks, and `run` over problems against its chains.
 
-python -m benchmarks.many [--problems 1000] [--looped 100] [--key 0]
+python -m benchmarks.many [--problems 1000] [--looped 100] [--key 0] [--random 3]
 """
 
 import argparse
 import resource
 import time
-import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,16 @@ import numpy as np
 from scipy import special, stats
 
 import adamc_jax as am
+from adamc_jax.tasks.many import Batch
 
+from . import scorecard
 from .common import header, in_processes, row, set_up
+from .scorecard import score
+from .scorecard.__main__ import COLUMNS, summary
 
 RUN = {"key": 0, "steps": 256, "batch": 32}
 RUN_PROBLEMS = 10_000
+COPIES = 16
 
 
 def logistic(count, rng):
@@ -103,9 +108,32 @@ def run_many(way):
         "over=": lambda: one(over=(strikes,)),
         "jit(vmap(run))": lambda: jax.block_until_ready(mapped(strikes)),
     }[way]
-    warnings.simplefilter("ignore", am.ReliabilityWarning)
     call()
     return timed(call)[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def shared_rows(name, seed):
+    """Copies of one of the scorecard's problems, of which only those that share a run count."""
+    problem = scorecard.draw(name, seed, (5120, 20_000, 2**17))
+    if problem.at is not None or isinstance(problem.inputs, am.Process):
+        return name, seed, []
+    function = lambda x, copy: problem.function(x)
+    options = {"key": seed, "budget": problem.budget, "over": (np.zeros(COPIES),)}
+    with mock.patch.object(Batch, "_solve_alone", lambda *_: None):
+        result = getattr(am, problem.task)(function, problem.inputs, **options)
+    rows = [x for x in result if x.choices.get("method") == "Joint" and x._position.samples]
+    return name, seed, [score(problem, lambda x=x: x) for x in rows]
+
+
+def on_random_problems(seeds, jobs):
+    work = [(name, seed) for seed in seeds for name in scorecard.KINDS]
+    found = [each for each in in_processes(shared_rows, work, jobs) if each[2]]
+    runs = [run for *_, own in found for run in own]
+    header("Problems", "Rows", *COLUMNS[1:])
+    row(len(found), *summary(runs))
+    for name, seed, own in found:
+        if wrong := [round(run.errors_out, 1) for run in own if run.is_confidently_wrong]:
+            print(f"{name}, seed {seed}: {wrong} errors out, among {len(own)} rows")
 
 
 def main():
@@ -113,11 +141,16 @@ def main():
     parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument("--looped", type=int, default=100, help="those that the loop is timed on")
     parser.add_argument("--key", type=int, default=0)
+    parser.add_argument("--random", type=int, help="instead, this many of each scorecard kind")
+    parser.add_argument("--jobs", type=int, default=2)
     flags = parser.parse_args()
     set_up(x64=True)
+    if flags.random:
+        on_random_problems(range(flags.key, flags.key + flags.random), flags.jobs)
+        return
     # Each has a fresh process, and before this one grows, since a child inherits its peak.
     ways = "chains", "over=", "jit(vmap(run))"
-    costs = np.array([next(iter(in_processes(run_many, [(way,)] * 1, 2))) for way in ways])
+    costs = np.array([next(iter(in_processes(run_many, [(way,)], 1))) for way in ways])
     header("10,000 problems by", "CPU s", "Peak MB", "Times the chains' time", "Their memory")
     for way, (seconds, peak), ratios in zip(ways, costs, costs / costs[0], strict=True):
         row(way, f"{seconds:.1f}", f"{peak:.0f}", *(f"{x:.2f}" for x in ratios))

@@ -336,7 +336,7 @@ class Job:
 
     def _stalling(self, position: Position, summary: Callable[[Position], Summary]) -> Notes:
         estimator = self.stages[position.stage].estimator
-        if estimator.is_fixed or arrays.is_traced(position):
+        if estimator.is_fixed or position.state.theta is None or arrays.is_traced(position):
             return Notes()
         reported = self.as_reported(position)
         thetas = self._first_thetas(), reported.state.theta

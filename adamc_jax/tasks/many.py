@@ -50,7 +50,7 @@ def solve_many(
             first = dataclasses.replace(plan, budget=max(first.budget, plan.budget))
         return drive_rows(job_with_method(first), over, control)
     if not is_traced:
-        many = _Many(read, solve, over, first, unsaved, control, has_budget=budget is not None)
+        many = Batch(read, solve, over, first, unsaved, control, has_budget=budget is not None)
         return announce(many.finish(saved))
     if together := adapted_together(first, over, None):
         return drive_rows(together.job, over, control, together.starts, together.notes)
@@ -67,7 +67,9 @@ def _row_key(key: Any, row: Any) -> Any:
 
 
 @dataclasses.dataclass
-class _Many:
+class Batch:
+    """One call's progress through its problems, on the host."""
+
     read: Read
     solve: Solve
     over: Over

@@ -120,8 +120,8 @@ class Run(NamedTuple):
         return not self.flagged and self.errors_out > 5
 
 
-def score(problem):
-    return _score(problem.solve, problem)
+def score(problem, solve=None):
+    return _score(solve or problem.solve, problem)
 
 
 def score_case(case, key, budget):
