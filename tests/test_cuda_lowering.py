@@ -43,6 +43,12 @@ def estimate(task, inputs):
     return lambda key: task(total, inputs, key=key, adapt=0)
 
 
+def many(task):
+    """With all of the adaptation."""
+    moved = lambda x, shift: shift - total(x)
+    return lambda key: task(moved, am.StandardNormal(3), over=(np.arange(5.0),), key=key)
+
+
 TASKS = {
     "expectation": (am.expectation, am.StandardNormal(40)),
     "integrate": (am.integrate, [(0, 1), (0, jnp.inf)]),
@@ -69,6 +75,9 @@ CALLS = {
     "task with a method": lambda key: am.probability(
         total, MARGINALS, key=key, method=methods.NaturalGradient()
     ),
+    "levels and a ratio": run(FULL, event=True, normalize=True),
+    "many events": many(am.probability),
+    "many evidences": many(am.evidence),
     **{name: estimate(*task) for name, task in TASKS.items()},
 }
 

@@ -8,11 +8,12 @@ import time
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import adamc_jax as am
 from adamc_jax.cli import cluster
 
-from .helpers import NORMAL, assert_identical, call, finish, run, start_python
+from .helpers import NORMAL, assert_agrees, assert_identical, call, finish, run, start_python
 
 pytestmark = pytest.mark.slow
 
@@ -102,10 +103,13 @@ _jax.make_gloo_tcp_collectives = functools.partial(connect, hostname="127.0.0.1"
 """
 ON_LOOPBACK = LOOPBACK + "from adamc_jax.cli import main; sys.exit(main())"
 MODELS = """
-import functools, adamc_jax as am
+import functools, jax, adamc_jax as am
 from tests.helpers import NORMAL, SHIFT, call
 chains = functools.partial(am.run, call, NORMAL.log_density, SHIFT, chains=5, batch=64, steps=2**17)
 task = functools.partial(am.expectation, call, NORMAL)
+margin = lambda x, beta, other: jax.numpy.minimum(beta - x[0], other + x[0])
+rows = [2.0, 3.0, 4.0, 5.0, 3.0], [30.0, 30.0, 30.0, 30.0, 3.0]
+many = functools.partial(am.probability, margin, NORMAL, over=rows, budget=8192)
 """
 
 
@@ -115,7 +119,7 @@ def free_address():
         return f"127.0.0.1:{free.getsockname()[1]}"
 
 
-def start_two_hosts(*arguments):
+def start_two_hosts(*arguments, devices=1):
     address = free_address()
     shared = [
         "-c",
@@ -128,7 +132,7 @@ def start_two_hosts(*arguments):
         "--processes",
         2,
     ]
-    return [start_python(*shared, "--process-id", index) for index in range(2)]
+    return [start_python(*shared, "--process-id", index, devices=devices) for index in range(2)]
 
 
 def test_two_hosts_match_one_and_resume_after_one_is_killed(tmp_path):
@@ -159,6 +163,17 @@ def test_two_hosts_run_a_task(tmp_path):
     np.testing.assert_allclose(
         json.loads(first)["value"], am.expectation(call, NORMAL, key=0).value, rtol=1e-12
     )
+
+
+def test_two_hosts_with_two_devices_each_share_many_problems(tmp_path):
+    (tmp_path / "models.py").write_text(MODELS)
+    arguments = f"{tmp_path}/models.py:many", "--checkpoint", tmp_path / "many.npz"
+    first, _ = (finish(host)[0] for host in start_two_hosts(*arguments, devices=2))
+    report, saved = json.loads(first), am.load(tmp_path / "many.npz")
+    assert report["choices"]["searched"] == [False] * 4 + [True]
+    assert report["value"] == saved.value.tolist() and all(report["reliable"])
+    truth = stats.norm.sf([2, 3, 4, 5, 3]) * [1, 1, 1, 1, 2]
+    assert_agrees(saved, truth, 0.05 * truth)
 
 
 AS_A_LIBRARY = """

@@ -5,6 +5,7 @@ failures that lie beyond no known plane. If the event is one region, those runs 
 design point without leaving it, whatever the scale of its margin.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from ..backend.lanes import vectorize
 from ..engine.integrand import Integrand
 from ..families.affine import Affine, mirror_towards
 from ..search.constants import HLRF, JOINT, MODES, SCALED_SIGMA
-from .base import Adapted, Shared, Sizes, effective_share, resampled, shrunk
+from .base import Adapted, Shared, Sizes, effective_share, log_mean, resampled, shrunk
 
 
 def sizes_for(dim: int, allowance: int, ends: int) -> tuple[Sizes, int]:
@@ -74,6 +75,8 @@ def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Ada
     weight = jax.nn.softmax(log_weight)
     # A plane's weights have a relative variance of about 1 + beta.
     is_served &= effective_share(log_weight) * (2 + beta) > JOINT.least_ess
+    # In many inputs the medians can lie on the rare side, as within a small ball.
+    is_served &= log_mean(log_weight) - beta**2 / 2 < math.log(JOINT.largest_chance)
     is_served &= ~jnp.isnan(margins).any()
     # The least variance is about half way from the design point to the event's mean.
     across = y - normal[:, None] * matmul(normal, y)
@@ -107,17 +110,21 @@ def _hlrf(margin: Callable[[Array], Array], starts: Array, steps: int) -> _Runs:
     short steps wherever it is."""
 
     def one_step(carry: Any, _: None) -> Any:
-        runs, last_slope = carry
+        runs, last_slope, last_across, share = carry
         value, gradient = vectorize(jax.value_and_grad(margin), runs.z)
         size = jnp.abs(gradient).max(0)
         slope = size * jnp.linalg.norm(gradient / size, axis=0)
         normal, gap = -gradient / slope, value / slope
-        ahead = (normal * runs.z).sum(0)
-        across = JOINT.inertia * (runs.z - normal * ahead)
-        z = normal * (ahead + jnp.minimum(gap, HLRF.trust_radius)) + across
-        is_done = jnp.linalg.norm(z - runs.z, axis=0) < HLRF.tolerance
+        across = runs.z - normal * (normal * runs.z).sum(0)
+        # On a convex event a whole step overshoots, so it is shortened by the secant rule.
+        left = (across * last_across).sum(0) / ((last_across**2).sum(0) + 1e-20)
+        share = jnp.clip(share / jnp.maximum(1 - left, 1e-3), *JOINT.relaxation)
+        z = runs.z + normal * jnp.minimum(gap, HLRF.trust_radius) - share * across
+        is_done = gap**2 + (across**2).sum(0) < HLRF.tolerance**2
         is_done &= jnp.abs(slope / last_slope - 1) < HLRF.probe
-        return (_Runs(z, normal, is_done, runs.has_stayed & (gap < HLRF.probe)), slope), None
+        has_stayed = runs.has_stayed & (gap < HLRF.probe)
+        return (_Runs(z, normal, is_done, has_stayed), slope, across, share), None
 
     ones = jnp.ones(starts.shape[1], starts.dtype)
-    return lax.scan(one_step, (_Runs(starts, starts, ones < 0, ones > 0), ones), length=steps)[0][0]
+    first = _Runs(starts, starts, ones < 0, ones > 0), ones, 0 * starts, ones
+    return lax.scan(one_step, first, length=steps)[0][0]

@@ -20,7 +20,7 @@ from ..backend.lanes import vectorize
 from ..engine.integrand import Integrand
 from ..families.affine import Affine, AffineNormal, mirror_towards
 from ..families.gaussian import standard_log_density
-from ..search.constants import INITIAL, JOINT, MODES
+from ..search.constants import INITIAL, JOINT, MODES, WEIGHTS
 from .base import Adapted, Shared, Sizes, effective_share, log_mean, resampled, shrunk
 
 
@@ -31,6 +31,10 @@ def sizes_for(dim: int, allowance: int, ends: int) -> tuple[Sizes, int]:
     return Sizes(batch, starts, steps), 3 * batch + ends + 2 * starts * steps
 
 
+def family_for(dim: int) -> AffineNormal:
+    return AffineNormal(dim, dim <= JOINT.largest_frame)
+
+
 class _Draws(NamedTuple):
     """What a round's draws showed."""
 
@@ -38,7 +42,8 @@ class _Draws(NamedTuple):
     least_ess: Array
     """As a share, over the outputs that are not zero."""
     variance: Array
-    has_zeros: Array
+    is_shift: Array
+    """Whether the proposal keeps unit variances. At a boundary a fit's tail would be too light."""
     is_finite: Array
     points: Array
 
@@ -46,8 +51,8 @@ class _Draws(NamedTuple):
 def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Adapted:
     normals = shared.normals_for(row)
     dim, half = normals.shape[1], sizes.batch // 2
-    scales = np.append(np.ones(half), np.linspace(1, max(INITIAL.scales), half))
-    probes = jnp.hstack([normals[0] * arrays.as_real(scales), shared.ends])
+    scales = arrays.as_real(np.append(np.ones(half), np.linspace(1, max(INITIAL.scales), half)))
+    probes = jnp.hstack([normals[0] * scales, shared.ends])
     logs, signs = vectorize(lambda z: _log_sizes(integrand, z), probes)
     is_seen, nominal = (logs > -np.inf).any(1), logs[:, :half]
     nominal -= vectorize(standard_log_density, probes[:, :half])
@@ -68,28 +73,42 @@ def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Ada
         runs = _bfgs(lambda z: combined(_log_sizes(integrand, z)[0]), starts, sizes.steps)
         theta = arrays.select(is_first, _laplace(runs, theta), theta)
         theta, seen = _refitted(integrand, combined, theta, normals, is_seen)
-        return (theta, runs.height.max()), (runs.z, runs.height, runs.is_done, seen)
+        return (theta, runs.height.max()), (runs._replace(inverse=None), seen)
 
-    origin = AffineNormal(dim, True).default_theta()
-    first = origin._replace(stretch=arrays.as_real(JOINT.stretch / math.sqrt(dim)))
+    origin = first = family_for(dim).default_theta()
+    if origin.frame is not None:
+        first = origin._replace(stretch=arrays.as_real(JOINT.stretch / math.sqrt(dim)))
     start = first, jnp.zeros((), logs.dtype)
-    (theta, _), (ends, end_heights, is_done, seen) = lax.scan(
-        one_round, start, (np.array([True, False]), normals[1:])
-    )
-    is_finite, seen = seen.is_finite.all() & (nominal < np.inf).all(), arrays.take(seen, -1)
-    theta = theta._replace(mirror=seen.has_zeros * mirror_towards(matmul(theta.mean, theta.frame)))
+    (theta, _), (runs, seen) = lax.scan(one_round, start, (np.array([True, False]), normals[1:]))
+    is_sound = seen.is_finite.all() & (nominal < np.inf).all()
+    is_sound &= seen.is_shift[0] == seen.is_shift[1]
+    seen, steepest = arrays.take(seen, -1), (runs.gradient + runs.z)[0, :, runs.height[0].argmax()]
+    theta = theta._replace(mirror=seen.is_shift * mirror_towards(steepest))
     # Sobol points do best on the inputs' own axes, so a fit must earn its place.
     is_plain = _variance(nominal, signs[:, :half]) < JOINT.least_gain * seen.variance
-    is_plain &= effective_share(nominal).min(where=is_seen, initial=1) > JOINT.least_ess
+    is_plain &= ~seen.is_shift & (
+        effective_share(nominal).min(where=is_seen, initial=1) > JOINT.least_ess
+    )
     theta = arrays.select(is_plain, origin, theta)
 
-    ends, end_heights = jnp.hstack(list(ends)), end_heights.ravel()
-    is_covered = end_heights - seen.log_mass - theta.log_density(ends) < MODES.uncovered
+    ends, end_heights = jnp.hstack(list(runs.z)), runs.height.ravel()
+    log_ratios = jnp.append(end_heights, heights) - seen.log_mass
+    log_ratios -= theta.log_density(jnp.hstack([ends, probes]))
+    is_covered, log_ratios = (
+        log_ratios[: -sizes.batch] < MODES.uncovered,
+        log_ratios[-sizes.batch :],
+    )
+    # The probes are a sample of their own, and show a heavy tail that the draws have not met.
+    log_probed = vectorize(standard_log_density, normals[0]) - dim * np.log(scales)
+    log_terms = heights - seen.log_mass - log_probed
+    log_terms += jnp.minimum(log_ratios, WEIGHTS.largest_log_ratio)
+    unseen = jnp.exp(log_mean(jnp.where(log_ratios > MODES.uncovered, log_terms, -np.inf)))
+    is_sound &= ~(unseen > JOINT.unseen_variance)
     # An optimum's height over the nominal density bounds the mass around it.
     bound = end_heights - vectorize(standard_log_density, ends)
-    is_negligible = is_done.ravel() & (bound < seen.log_mass + MODES.negligible)
+    is_negligible = runs.is_done.ravel() & (bound < seen.log_mass + MODES.negligible)
     is_served = (is_covered | is_negligible).all() & (seen.least_ess > JOINT.least_ess)
-    is_served &= is_finite & (at_ends < seen.log_mass + 2 * MODES.negligible).all()
+    is_served &= is_sound & (at_ends < seen.log_mass + 2 * MODES.negligible).all()
     return Adapted(theta, is_served, np.False_, seen.points)
 
 
@@ -113,7 +132,7 @@ class _Runs(NamedTuple):
     z: Array
     height: Array
     gradient: Array
-    inverse: Array
+    inverse: Any
     """Of minus the Hessian."""
     stride: Array
     is_done: Array
@@ -150,9 +169,12 @@ def _bfgs(log_target: Callable[[Array], Array], starts: Array, steps: int) -> _R
 
 def _laplace(runs: _Runs, theta: Affine) -> Affine:
     """At the highest end, with the mean covariance of the runs that came near it."""
+    theta = theta._replace(mean=runs.z[:, runs.height.argmax()])
+    if theta.frame is None:
+        return theta
     is_near = (runs.height > runs.height.max() - 1).astype(runs.height.dtype)
     frame = jnp.linalg.cholesky(matmul(runs.inverse, is_near) / is_near.sum())
-    return theta._replace(mean=runs.z[:, runs.height.argmax()], frame=frame)
+    return theta._replace(frame=frame)
 
 
 def _refitted(
@@ -170,18 +192,23 @@ def _refitted(
     weight = jax.nn.softmax(log_weight)
     excess = weight - jax.nn.softmax(-squares / 2 - log_q)
     shift = shrunk(matmul(y, excess), matmul(excess**2, squares))
-    centred = y - shift[:, None]
-    spread = einsum("in,jn->ij", centred * weight, centred)
-    spread -= einsum("in,jn->ij", y * (weight - excess), y)
-    spread = shrunk(spread, matmul(excess**2, squares**2))
-    root = jnp.linalg.cholesky(np.eye(len(y), dtype=y.dtype) + spread)
+    is_shift = (log_weight == -np.inf).any() | (theta.frame is None)
+    # A shift's weights have a relative variance of about 1 + its length, as at a plane.
+    leeway = jnp.where(is_shift, 1 + jnp.linalg.norm(theta.mean) / 2, 1)
     seen = _Draws(
         log_mean(log_weight),
-        jnp.where(is_seen, effective_share(logs - log_q), 1).min(),
+        leeway * jnp.where(is_seen, effective_share(logs - log_q), 1).min(),
         _variance(logs - log_q, signs),
-        (log_weight == -np.inf).any(),
+        is_shift,
         (logs < np.inf).all(),
         resampled(z, weight),
     )
-    mean, frame = theta.mean + matmul(theta.frame, shift), matmul(theta.frame, root)
-    return theta._replace(mean=mean, frame=frame), seen
+    if theta.frame is None:
+        return theta._replace(mean=theta.mean + shift), seen
+    centred, eye = y - shift[:, None], np.eye(len(y), dtype=y.dtype)
+    spread = einsum("in,jn->ij", centred * weight, centred)
+    spread -= einsum("in,jn->ij", y * (weight - excess), y)
+    root = jnp.linalg.cholesky(eye + shrunk(spread, matmul(excess**2, squares**2)))
+    frame = jnp.where(is_shift, eye, matmul(theta.frame, root))
+    mean = theta.mean + matmul(theta.frame, shift)
+    return theta._replace(mean=mean, frame=frame, stretch=theta.stretch * ~is_shift), seen

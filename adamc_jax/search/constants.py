@@ -622,12 +622,14 @@ class JOINT(metaclass=_Frozen):
     most = 8192
     """Of each problem's budget, and in evaluations."""
     fewest_starts = 3
-    largest_frame = 32
-    """Inputs of an integrand. With more, so few steps and draws cannot fix a covariance."""
+    largest_frame, largest_integrand = 32, 256
+    """In inputs. Above the first, so few draws cannot fix a covariance, and only the mean moves.
+    Above the second, BFGS's matrices cost too much."""
     steps, more_steps = 12, 28
     """Of an optimiser. BFGS gets two more for each input, up to the second."""
-    inertia = 0.15
-    """As for `HLRF`. It is less, so that a run which converges in time is on a mild curve."""
+    relaxation = (0.1, 0.9)
+    """The share of HL-RF's step along the limit state that is taken. With no more, a run ends in
+    time only if the event is too mildly concave to give its weights a heavy tail."""
     least_curvature = 1e-3
     """Along a step of BFGS, in nats. A shorter step's change of gradient may be rounding."""
     last_gain = 0.05
@@ -636,6 +638,10 @@ class JOINT(metaclass=_Frozen):
     """Of the proposal's tails, over the root of the dimension."""
     least_ess = 0.4
     """As a share of the draws. For an event it is relative to a plane's."""
+    largest_chance = 0.7
+    """Of the side of an event that is counted."""
+    unseen_variance = 0.1
+    """The most that the probes which the proposal does not cover may add to its weights'."""
     stagger = 0.1
     """Between an event's replicates: many Sobol cells, and too little to add any variance."""
     clearance = 3.5

@@ -53,7 +53,7 @@ def adapted_together(request: Request, over: Over, saved: Result | None) -> Toge
     sizes, spent = (events if is_event else integrands).sizes_for(space.dim, plan.most, len(ends.T))
     if sizes.starts < JOINT.fewest_starts:
         return None
-    family = AffineNormal(space.dim, not is_event)
+    family = AffineNormal(space.dim, False) if is_event else integrands.family_for(space.dim)
     request = dataclasses.replace(request, plan=plan, planned_for=budget)
     job = Job(
         request.task,
@@ -94,7 +94,7 @@ def _can_adapt_together(request: Request) -> bool:
     # A solver that gives up at one probe would stop all the problems.
     if integrand.calls_host or integrand.function.program.may_raise:
         return False
-    fits = integrand.kind == "event" or space.dim <= JOINT.largest_frame
+    fits = integrand.kind == "event" or space.dim <= JOINT.largest_integrand
     return fits and has_gradient(integrand)
 
 
