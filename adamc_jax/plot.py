@@ -165,6 +165,9 @@ def comparison(table: Comparison, *, against: str = "budget", ax: Any = None) ->
         ax.errorbar(x, rmse, bars, label=label, marker=marker, markersize=4, linewidth=1, capsize=2)
     xlabel = "seconds for one estimate" if by_time else "evaluations"
     ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel="RMS error")
+    ax.tick_params("x", which="minor", labelbottom=False)
+    if not by_time:
+        ax.set_xticks(table.budgets, [f"{budget:,}" for budget in table.budgets])
     ax.legend(frameon=False, fontsize="small")
     return ax
 

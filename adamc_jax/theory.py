@@ -16,7 +16,7 @@ from .families.base import Family
 from .families.exponential_family import ExponentialBase
 from .methods import Fixed
 from .noise import root_key
-from .results.diagnostics import HEAVY_INDEX
+from .results.diagnostics import FEWEST_EFFECTIVE, HEAVY_INDEX
 from .results.records import in_units
 from .results.result import Result
 from .tasks.run import run
@@ -26,7 +26,7 @@ from .tracing import args_for
 __all__ = ["Bound", "Variance", "bound", "optimum", "variance"]
 
 _CHAINS, _BATCH = 32, 256
-_FEWEST_STEPS = 128
+_FEWEST_STEPS, _RUNAWAY = 128, 1e9
 
 
 class Variance(NamedTuple):
@@ -69,6 +69,7 @@ def variance(
 
     Those draws seldom reach the weights that make V large. So a quarter as many again integrate the
     mean square weight adaptively, and that is the answer wherever it is the better one.
+    Inside jit or vmap there are only the plain draws.
     """
     steps = checks.count("samples", samples, low=_CHAINS * _BATCH) // (_CHAINS * _BATCH)
     size: Any = {"chains": _CHAINS, "batch": _BATCH, "steps": steps, "args": args}
@@ -76,10 +77,14 @@ def variance(
         warnings.simplefilter("ignore", ReliabilityWarning)
         result = run(phi, log_density, family, key=key, method=Fixed(), theta0=theta, **size)
         theta = arrays.take(result.theta, 0)
-        square = _mean_square(phi, log_density, result, ~root_key(key), steps * _CHAINS // 4, args)
     flat, layout = result._flat, result._description.layout
     each = in_units(flat.chain_stderr**2 * steps * _BATCH, 2 * flat.exponent)
     value, error = each.mean(0), each.std(0, ddof=1) / math.sqrt(_CHAINS)
+    if arrays.is_traced(flat):
+        return Variance(result.sample_variance, layout.restore(error, jnp.add), theta)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        square = _mean_square(phi, log_density, result, ~root_key(key), steps * _CHAINS // 4, args)
     mean, mean_error = (in_units(x, flat.exponent) for x in (flat.value, flat.stderr))
     adaptive = square.value - mean**2
     adaptive_error = np.hypot(square.stderr, 2 * mean * mean_error)
@@ -87,8 +92,11 @@ def variance(
         is_better = (adaptive_error < error) | (adaptive - value > 4 * adaptive_error)
         value, error = np.where(is_better, (adaptive, adaptive_error), (value, error))
     else:
-        # An integral that diverges draws the proposal ever further out, and keeps growing.
-        diverges = (square.value > 2 * (value + mean**2)) | (flat.pareto_k > HEAVY_INDEX)
+        # An integral that diverges draws the proposal ever further out, and keeps growing. Where
+        # the plain draws saw little, though, they may themselves be far too low.
+        leeway = np.where(flat.ess > FEWEST_EFFECTIVE, 2, _RUNAWAY)
+        has_grown = (flat.ess > 0) & (square.value > leeway * (value + mean**2))
+        diverges = has_grown | (flat.pareto_k > HEAVY_INDEX)
         value, error = np.where(diverges, np.inf, (value, error))
     if np.isinf(value).any():
         warn(

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 
 import adamc_jax as am
-from adamc_jax.tasks.many import Batch
+from adamc_jax.tasks.many import ManyProblems
 
 from . import scorecard
 from .common import header, in_processes, row, set_up
@@ -115,12 +115,13 @@ def run_many(way):
 def shared_rows(name, seed):
     """Copies of one of the scorecard's problems, of which only those that share a run count."""
     problem = scorecard.draw(name, seed, (5120, 20_000, 2**17))
-    if problem.at is not None or isinstance(problem.inputs, am.Process):
+    if isinstance(problem.inputs, am.Process):
         return name, seed, []
     function = lambda x, copy: problem.function(x)
     options = {"key": seed, "budget": problem.budget, "over": (np.zeros(COPIES),)}
-    with mock.patch.object(Batch, "_solve_alone", lambda *_: None):
-        result = getattr(am, problem.task)(function, problem.inputs, **options)
+    at = () if problem.at is None else (problem.at,)
+    with mock.patch.object(ManyProblems, "_solve_alone", lambda *_: None):
+        result = getattr(am, problem.task)(function, problem.inputs, *at, **options)
     rows = [x for x in result if x.choices.get("method") == "Joint" and x._position.samples]
     return name, seed, [score(problem, lambda x=x: x) for x in rows]
 

@@ -75,9 +75,11 @@ CALLS = {
     "task with a method": lambda key: am.probability(
         total, MARGINALS, key=key, method=methods.NaturalGradient()
     ),
-    "levels and a ratio": run(FULL, event=True, normalize=True),
+    "levels": run(FULL, event=True),
+    "a ratio": run(FULL, normalize=True),
     "many events": many(am.probability),
     "many evidences": many(am.evidence),
+    "many shortfalls": many(functools.partial(am.shortfall, levels=0.99)),
     **{name: estimate(*task) for name, task in TASKS.items()},
 }
 

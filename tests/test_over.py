@@ -8,6 +8,7 @@ from scipy import stats
 
 import adamc_jax as am
 from adamc_jax.runtime import checkpoint
+from adamc_jax.tasks import standard
 
 from .helpers import NORMAL, SHIFT, assert_agrees, assert_identical, doubtful, exponential
 
@@ -215,3 +216,52 @@ def test_a_vmapped_run_is_taken_in_blocks_and_can_be_indexed_and_printed():
 def test_bad_rows_are_refused(over, message):
     with pytest.raises((TypeError, ValueError), match=message):
         am.expectation(exponential, NORMAL, over=over, key=0)
+
+
+@slow
+def test_tails_of_many_problems_adapt_together():
+    sigmas, levels = np.linspace(0.2, 1.5, 100), np.array([0.99, 0.999])
+    loss, scores = lambda x, sigma: jnp.exp(sigma * x.sum() / 2), stats.norm.ppf(levels)
+    options, column = {"over": (sigmas,), "key": 0, "budget": 8192}, sigmas[:, None]
+    mean_beyond = np.exp(column**2 / 2) * stats.norm.sf(scores - column) / (1 - levels)
+    chances = stats.norm.cdf(np.log([0.55, 0.5]) / column)
+    for result, truth in [
+        (am.quantile(loss, FOUR, 1 - levels, **options), np.exp(-column * scores)),
+        (am.shortfall(loss, FOUR, levels, **options), mean_beyond),
+        (am.exceedance(loss, FOUR, [0.55, 0.5], **options), 1 - chances),
+    ]:
+        assert np.sum(result.choices.get("searched", 0)) <= 3 and result.evaluations.max() <= 8192
+        assert_agrees(result, truth, 0.01 * truth, sigmas=8)
+        low, high = result.interval()
+        assert np.mean((low <= truth) & (truth <= high)) > 0.89
+    assert result[0].weighted_samples(0, 10).weight.shape == (10, 2)
+
+
+@doubtful
+def test_searched_rows_resume_where_they_stopped_and_only_for_their_own_call(tmp_path, monkeypatch):
+    def small(rates=RATES[:4], **options):
+        options = {"key": 0, "budget": 1000, "checkpoint": tmp_path / "small.npz", **options}
+        return am.expectation(exponential, NORMAL, over=(rates,), **options)
+
+    unstarted = small(time_limit=1e-12)
+    assert unstarted.stopped == unstarted[3].stopped == "time"
+    assert np.isnan(unstarted.value).all() and "before it came to" in unstarted.warnings[0]
+    assert len(unstarted[unstarted.reliable].to_xarray().problem) == 0
+    assert "0 of 0" in unstarted[:0].summary()
+    whole = small()
+    assert_agrees(whole, np.exp(RATES[:4] ** 2 / 2), 0.02)
+    for other in ({"key": 1}, {"rates": RATES[4:8]}, {"method": am.methods.NaturalGradient()}):
+        with pytest.raises(am.StorageError, match="different problem"):
+            small(**other, time_limit=1e-12)
+    solved, solve = [], standard._solve
+    monkeypatch.setattr(standard, "_solve", lambda request: solved.append(1) or solve(request))
+    assert small().value.tolist() == whole.value.tolist() and len(solved) == 1
+
+
+def test_a_tighter_tolerance_starts_a_problem_again(tmp_path):
+    options = {"steps": 1024, "checkpoint": tmp_path / "many.npz"}
+    first = growth(rtol=2e-4, **options)
+    assert first[0].stopped == "tolerance" and not first[0].warnings
+    with pytest.warns(am.ReliabilityWarning, match="12 of the 12"):
+        second = growth(rtol=1e-9, **options | {"steps": 1200})
+    assert np.all(second.evaluations - first.evaluations >= 176 * 2 * 64)

@@ -137,3 +137,20 @@ def test_a_variance_is_infinite_just_where_it_should_be(precision):
     else:
         truth = (precision * (2 - precision)) ** -0.5 - 1
         assert abs(found.value - truth) < 4 * found.stderr < 0.1 * truth
+
+
+def test_chains_that_settle_on_different_modes_are_flagged():
+    with pytest.warns(am.ReliabilityWarning, match="settled on different regions"):
+        result = run(lambda x: 4 - jnp.abs(x[0]), event=True, theta0=[[3.0], [-3.0]] * 2)
+    assert not result.reliable
+    with pytest.warns(am.ReliabilityWarning, match="before it reached the event"):
+        assert np.isnan(run(lambda x: 40 - x[0], event=True, steps=2).value)
+    with pytest.raises(ValueError, match="one run for each"):
+        run(event=True, normalize=True)
+
+
+@slow
+def test_a_variance_can_be_mapped_over_theta():
+    variance = lambda theta: am.theory.variance(call, NORMAL.log_density, SHIFT, theta, key=0).value
+    mapped = jax.vmap(variance)(np.array([[1.0], [2.0]]))
+    assert mapped[1] == pytest.approx(variance([2.0]), 0.01)

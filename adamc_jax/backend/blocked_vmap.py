@@ -39,7 +39,7 @@ def in_blocks_under_vmap(function: Callable[[Tree], Tree], inputs: Tree, width: 
     def rule(size: int, is_mapped: list[bool], *traced: Any) -> tuple[Tree, Tree]:
         mapped = [i for i, each in enumerate(is_mapped) if each]
         one = jax.vmap(lambda own: plain(*_replaced(traced, mapped, own)))
-        found = by_blocks(one, [traced[i] for i in mapped], size, width)
+        found = map_blocks(one, [traced[i] for i in mapped], size, width)
         return found, jax.tree.map(lambda _: True, found)
 
     def with_tangent(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
@@ -59,7 +59,7 @@ def _replaced(items: Any, places: list[int], new: Any) -> list[Any]:
     return [changed.get(i, item) for i, item in enumerate(items)]
 
 
-def by_blocks(function: Callable[[Tree], Tree], rows: Tree, size: int, widest: int) -> Tree:
+def map_blocks(function: Callable[[Tree], Tree], rows: Tree, size: int, widest: int) -> Tree:
     """The last block is padded, since a shorter one would be compiled apart."""
     if (blocks := -(-size // widest)) == 1:
         return function(rows)

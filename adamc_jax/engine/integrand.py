@@ -102,7 +102,7 @@ class Integrand(Part):
 
     def for_row(self, row: Row) -> Self:
         function, space = (x.with_last_args(row.args) for x in (self.function, self.space))
-        return self._with(function=function, space=space, complement=row.complement)
+        return self._with(function=function, space=space).informed(row.notes)
 
     def for_sampling(self, summary: Summary) -> Self:
         """As the user asked for it."""

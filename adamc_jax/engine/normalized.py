@@ -17,8 +17,7 @@ class Normalized(Integrand):
 
     @property
     def followed(self) -> int:
-        """An event's levels lead to the event alone."""
-        return self.outputs - (self.kind == "event")
+        return self.outputs
 
     def at(self, x: Tree) -> Evaluation:
         seen = super().at(x)

@@ -13,8 +13,8 @@ class Row(NamedTuple):
 
     args: list[Any]
     """The numbers of the function's last arguments."""
-    complement: Any = np.False_
-    """As in `Integrand`."""
+    notes: Any
+    """Those of which the integrand is to be `informed`."""
 
 
 class Rows(Part):

@@ -128,7 +128,8 @@ def record(
     flat = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1), samples)
     a = (estimator.weighting(n) * live).repeat(estimator.batch)
     a = a if flat.counts is None else a * flat.counts[0]
-    sums = moments.accumulate(state.moments, flat.weights, a, n[0] // len(n), flat.forgiven)
+    stretch_number = n[0] // len(n)
+    sums = moments.accumulate(state.moments, flat.weights, a, stretch_number, flat.forgiven)
     state = state._replace(moments=sums)
     if estimator.controls and estimator.controls.learning:
         counted = live.repeat(estimator.batch)

@@ -12,6 +12,7 @@ from ..backend.namespace import namespace
 from ..families.affine import Affine
 from ..noise import Needs, Sobol
 from ..noise.threefry import threefry
+from ..results.notes import Notes
 
 KEPT_POINTS = 16
 """For the host to judge the inputs' tables and rounding by."""
@@ -29,7 +30,7 @@ class Shared(NamedTuple):
     """The same for all the problems."""
 
     normals: Any
-    """(3, dim, batch): Sobol nets. Each problem flips their signs in a way of its own."""
+    """(4, dim, batch): Sobol nets. Each problem flips their signs in a way of its own."""
     ends: Any
     """Columns at the far ends of the inputs' heavy tails, where an integral may diverge."""
     key: Any
@@ -37,7 +38,7 @@ class Shared(NamedTuple):
     @classmethod
     def drawn(cls, dim: int, sizes: Sizes, ends: Any, key: Any) -> "Shared":
         xp = arrays.numpy_for(key)
-        steps, words = xp.arange(3, dtype=np.uint32), (key[:1], key[1:])
+        steps, words = xp.arange(4, dtype=np.uint32), (key[:1], key[1:])
         uniform = Sobol(False).draw(Needs(uniforms=dim), words, steps, sizes.batch).uniform[..., 0]
         return cls(arrays.as_real(namespace(uniform).normal_quantile(uniform)), ends, key)
 
@@ -51,7 +52,8 @@ class Adapted(NamedTuple):
     theta: Affine
     is_served: Any
     """Whether theta passed every check."""
-    complement: Any
+    notes: Notes
+    """What the integrand is to be `informed` of."""
     points: Any
     """A few columns that stand for the target."""
 

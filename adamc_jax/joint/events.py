@@ -20,11 +20,14 @@ from ..arrays import matmul
 from ..backend.lanes import vectorize
 from ..engine.integrand import Integrand
 from ..families.affine import Affine, mirror_towards
+from ..results.notes import Notes
 from ..search.constants import HLRF, JOINT, MODES, SCALED_SIGMA
 from .base import Adapted, Shared, Sizes, effective_share, log_mean, resampled, shrunk
 
+Margin = Callable[[Array], Array]
 
-def sizes_for(dim: int, allowance: int, ends: int) -> tuple[Sizes, int]:
+
+def sizes_for(allowance: int) -> tuple[Sizes, int]:
     """And the evaluations that they take."""
     batch = arrays.power_below(allowance / 4)
     starts = min((allowance - 3 * batch - 1) // (2 * JOINT.steps), batch // 16)
@@ -42,6 +45,13 @@ def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Ada
     def fails(margins: Array) -> Array:
         return jnp.where(complement, margins < 0, margins <= 0)
 
+    return for_margin(margin, fails, normals, sizes)._replace(notes=Notes(complement=complement))
+
+
+def for_margin(
+    margin: Margin, fails: Margin, normals: Array, sizes: Sizes, is_strict: bool = False
+) -> Adapted:
+    """If it `is_strict`, no other mode is negligible, however rare."""
     first = _hlrf(margin, normals[0, :, : sizes.starts], sizes.steps)
     nearest = jnp.where(first.is_done, (first.z**2).sum(0), np.inf).argmin()
     design, normal = first.z[:, nearest], first.normal[:, nearest]
@@ -63,7 +73,8 @@ def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Ada
     def is_explained(runs: _Runs) -> Array:
         is_back = jnp.linalg.norm(runs.z - design[:, None], axis=0) < HLRF.same_point
         lightness = log_ndtr(-jnp.linalg.norm(runs.z, axis=0)) - log_ndtr(-beta)
-        return runs.is_done & (is_back | (lightness < MODES.negligible_design_point))
+        is_negligible = (lightness < MODES.negligible_design_point) & (not is_strict)
+        return runs.is_done & (is_back | is_negligible)
 
     is_served = first.is_done[nearest] & (is_explained(first) | ~first.is_done).all()
     is_served &= ((is_explained(second) & second.has_stayed) | ~is_new[chosen]).all()
@@ -82,14 +93,19 @@ def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Ada
     across = y - normal[:, None] * matmul(normal, y)
     shift = shrunk(matmul(across, weight), 4 * matmul(weight**2, (across**2).sum(0)))
     shift += normal * matmul(matmul(normal, y), weight) / 2
-    return Adapted(theta._replace(mean=design + shift), is_served, complement, resampled(z, weight))
+    return Adapted(theta._replace(mean=design + shift), is_served, Notes(), resampled(z, weight))
+
+
+def normal_of(theta: Affine) -> Any:
+    """The line onto which it reflects the first axis. There may be leading axes."""
+    first = np.eye(1, theta.mirror.shape[-1], dtype=theta.mirror.dtype)[0]
+    return first - 2 * theta.mirror * theta.mirror[..., :1]
 
 
 def staggered(thetas: Affine, replicates: int) -> Affine:
     """Each problem's replicates, a little apart along its normal. A plane would otherwise cut the
     same Sobol cell at the same place in all of them, and they would too often agree."""
-    xp, (count, dim) = arrays.numpy_for(thetas), thetas.mean.shape
-    normal = np.eye(1, dim) - 2 * thetas.mirror * thetas.mirror[:, :1]
+    xp, count, normal = arrays.numpy_for(thetas), len(thetas.mean), normal_of(thetas)
     offsets = JOINT.stagger * (np.sqrt(np.arange(count) % replicates / replicates) - 2 / 3)
     return thetas._replace(mean=xp.asarray(thetas.mean + offsets[:, None] * normal, arrays.real()))
 
@@ -105,7 +121,7 @@ class _Runs(NamedTuple):
     """Whether it has always been in the event, or at its edge."""
 
 
-def _hlrf(margin: Callable[[Array], Array], starts: Array, steps: int) -> _Runs:
+def _hlrf(margin: Margin, starts: Array, steps: int) -> _Runs:
     """A run is done once it is still, and its slope too: a margin that grows very steeply makes
     short steps wherever it is."""
 

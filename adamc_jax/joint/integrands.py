@@ -20,6 +20,7 @@ from ..backend.lanes import vectorize
 from ..engine.integrand import Integrand
 from ..families.affine import Affine, AffineNormal, mirror_towards
 from ..families.gaussian import standard_log_density
+from ..results.notes import Notes
 from ..search.constants import INITIAL, JOINT, MODES, WEIGHTS
 from .base import Adapted, Shared, Sizes, effective_share, log_mean, resampled, shrunk
 
@@ -79,7 +80,7 @@ def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Ada
     if origin.frame is not None:
         first = origin._replace(stretch=arrays.as_real(JOINT.stretch / math.sqrt(dim)))
     start = first, jnp.zeros((), logs.dtype)
-    (theta, _), (runs, seen) = lax.scan(one_round, start, (np.array([True, False]), normals[1:]))
+    (theta, _), (runs, seen) = lax.scan(one_round, start, (np.array([True, False]), normals[1:3]))
     is_sound = seen.is_finite.all() & (nominal < np.inf).all()
     is_sound &= seen.is_shift[0] == seen.is_shift[1]
     seen, steepest = arrays.take(seen, -1), (runs.gradient + runs.z)[0, :, runs.height[0].argmax()]
@@ -109,7 +110,7 @@ def adapt(integrand: Integrand, sizes: Sizes, shared: Shared, row: Array) -> Ada
     is_negligible = runs.is_done.ravel() & (bound < seen.log_mass + MODES.negligible)
     is_served = (is_covered | is_negligible).all() & (seen.least_ess > JOINT.least_ess)
     is_served &= is_sound & (at_ends < seen.log_mass + 2 * MODES.negligible).all()
-    return Adapted(theta, is_served, np.False_, seen.points)
+    return Adapted(theta, is_served, Notes(), seen.points)
 
 
 def _log_sizes(integrand: Integrand, z: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """A result as an xarray Dataset."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,10 @@ def dataset(
 
     def flat(tree: Any) -> Any:
         leaves = layout.structure.flatten_up_to(tree)
-        joined = np.concatenate([np.reshape(x, (*np.shape(x)[:lead], -1)) for x in leaves], -1)
+        joined = np.concatenate(
+            [np.reshape(x, (*np.shape(x)[:lead], math.prod(np.shape(x)[lead:]))) for x in leaves],
+            -1,
+        )
         return joined[..., 0] if is_single else joined
 
     problem = ("problem",) * lead

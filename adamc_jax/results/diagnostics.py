@@ -78,10 +78,13 @@ def faults(summary: Summary, position: Position, task: str) -> dict[str, Any]:
     missed = (none if missed is None else missed)[..., None]
     # A large share out of reach may be the start of a divergence, which no error bar covers.
     cut_off = (beyond > LARGEST_MISS) | (beyond > 1e-5) & (beyond * size > summary.stderr / 2)
-    is_lost = notes.get("not_finite", False) | (position.samples == 0)
-    may_hold_mass = (is_lost == 0) & ("empty" not in notes)
+    is_finite, has_begun = notes.get("not_finite", False) == 0, position.samples > 0
+    # The steps of a warm-up do not count, nor do those before a run's levels reach its event.
+    has_counted = (summary.value == summary.value).any(-1)
+    may_hold_mass = has_counted & ("empty" not in notes)
     found = {
-        "unfinished": (position.samples == 0) & (notes.get("not_finite", False) == 0),
+        "not_begun": is_finite & (has_begun == 0) & ("searching" not in notes),
+        "unfinished": has_begun & (summary.ess == 0).all(-1) & (has_counted == 0),
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
         "nothing_seen": (summary.ess == 0).all(-1) & may_hold_mass & (not summary.reading),
         "lost_output": ((summary.ess == 0) & notes.get("is_rare", False)).any(-1),

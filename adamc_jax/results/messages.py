@@ -63,6 +63,10 @@ MESSAGES = {
         "regions.",
         "{reshape}",
     ),
+    "settled_apart": Message(
+        "The chains have settled on different regions, so each has missed the others' mass.",
+        "Use a Mixture with a component for each region, or a one-call task.",
+    ),
     "runs_disagree": Message(
         "The merged runs disagree by more than their errors allow, so at least one has missed part "
         "of the mass, and their mean is out too.",
@@ -78,6 +82,10 @@ MESSAGES = {
         "Adaptation ended before it reached the event or the peak, so mass may have been missed.",
         "If you stopped the run, resume it. Otherwise check that the function can reach it, or "
         "allow more with budget, adapt or time_limit.",
+    ),
+    "not_begun": Message(
+        "The call stopped before it came to this problem, so there is no estimate.",
+        "Resume it from its checkpoint, or allow more time.",
     ),
     "unchecked": Message(
         "The search ran out of evaluations before it could rule out other regions of mass, so "

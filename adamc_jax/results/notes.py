@@ -31,6 +31,8 @@ class Notes(TypedDict, total=False):
     is_rare: Any
     """For each of several outputs, whether the search saw it, but only away from nominal draws."""
 
+    settled_apart: Any
+    """A flag: the chains' proposals hardly overlap."""
     stalled: Any
     """The method has left theta where it began. That earns a warning, but is no fault."""
 

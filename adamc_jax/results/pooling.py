@@ -80,7 +80,7 @@ class Sampling(NamedTuple):
         if self.independent or freedom == 0:
             freedom = math.inf
             if not arrays.is_traced(samples):
-                freedom = max(np.min(np.where(samples, samples, np.max(samples))) - 1.0, 1)
+                freedom = max(min(np.ravel(samples)[np.ravel(samples) > 0], default=0) - 1.0, 1)
         return float(stdtrit(freedom, (1 + level) / 2))
 
 

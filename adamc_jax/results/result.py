@@ -59,8 +59,7 @@ class Result:
         """One problem's result, or for a slice, a mask or several indices, those problems'."""
         if isinstance(index, tuple):
             raise TypeError("A result takes one index, for its problems: write result[i].value[j].")
-        rows = range(len(self))
-        return self._take(rows[index] if isinstance(index, int) else np.array(rows)[index])
+        return self._take(np.arange(len(self))[index])
 
     def __iter__(self) -> Iterator["Result"]:
         return map(self._take, range(len(self)))
@@ -68,7 +67,7 @@ class Result:
     def _take(self, index: Any) -> "Result":
         position = self._position._replace(probes=None)
         summary, position, count = arrays.take((self._summary, position, self._evaluations), index)
-        description = stacks.row_description(self._description, index, position.notes)
+        description = stacks.row_description(self._description, index, position)
         sampler = self._sampler and self._sampler.take(index)
         return Result(description, summary, position, count, sampler)
 
@@ -228,7 +227,7 @@ class Result:
         if arrays.is_traced(self._summary):
             raise TypeError("Read warnings outside jit, vmap and grad; reliable works inside.")
         if self._is_batch:
-            rows = np.flatnonzero(np.reshape(self._has_warnings, (len(self), -1)).any(1))
+            rows = np.unique(np.nonzero(self._has_warnings)[0])
             return stacks.sentences_by_row(rows, len(self), lambda i: self[i].warnings)
         others = [STALLED] * bool(self._position.notes.get("stalled"))
         others += [TOLERANCE_MISSED] * self._description.tolerance_missed

@@ -11,7 +11,6 @@ from .. import arrays
 from ..likeness import FUNCTION
 from ..parts import fingerprint
 from .diagnostics import unseen_by
-from .layout import Layout
 from .moments import ChainState, empty
 from .notes import Notes
 from .pooling import Sampling, Summary, Unseen, summarise
@@ -21,6 +20,7 @@ from .storage import Fields
 OUTPUTS_AT_ONCE = 256
 """Fitting their tail indices takes a few megabytes."""
 MOST_NAMED = 8
+NO_SAMPLING = Sampling(independent=True)
 
 
 def summarise_each(position: Position, sampling: Sampling, tail: bool = True) -> Summary:
@@ -50,28 +50,25 @@ def summarise_each(position: Position, sampling: Sampling, tail: bool = True) ->
     return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
 
-def blank(
-    task: str, layout: Layout, at: tuple[float, ...], count: int, spent: int, covariance: bool
-) -> Fields:
+def blank(description: Description, count: int, spent: int, covariance: bool) -> Fields:
     """Of problems that have no samples, after `spent` evaluations each."""
-    sums, sampling = arrays.repeat(empty(layout.size, 1, covariance), 2), Sampling(True)
+    sums = arrays.repeat(empty(description.layout.size, 1, covariance), 2)
     position = Position(0, 0, spent, 0.0, ChainState(None, (), (), sums), Notes(), None)
-    description = Description(task, layout, sampling, (), at=at)
     summary, position, evaluations = arrays.repeat(
-        (summarise(sums, 0, sampling), position, spent), count
+        (summarise(sums, 0, NO_SAMPLING), position, spent), count
     )
     return description, summary, position, evaluations
 
 
-def row_description(whole: Description, index: Any, notes: Any) -> Description:
-    """Of the problem or the problems at `index`, whose notes these are."""
+def row_description(whole: Description, index: Any, position: Position) -> Description:
+    """Of the problem or the problems at `index`, whose position this is."""
     identity = dict(whole.identity)
     if np.ndim(index) or "over" not in identity:
         return whole._replace(identity=(), sketches="")
     # It can then be merged with the same row of another run, and with no other.
     identity[FUNCTION] = fingerprint([identity[FUNCTION], identity["over"], int(index)])
     row = whole._replace(identity=tuple(identity.items()), sketches="")
-    if notes.get("is_running", True) or not notes.get("idle_steps"):
+    if position.notes.get("is_running", True) or not position.samples:
         return row
     return row._replace(stopped="tolerance", tolerance_missed=False)
 

@@ -18,7 +18,11 @@ def check_same_job(job: Job, control: Control, identity: Identity) -> None:
         "the devices' memory": [stage.tiling(job.theta0) for stage in job.stages],
     }
     digests = {**identity.digests, **{name: str(value) for name, value in course.items()}}
-    first, *others = (Identity(*x) for x in hosts.json_from_each([digests, identity.sketches]))
+    check_same_call(digests, identity.sketches)
+
+
+def check_same_call(digests: dict[str, str], sketches: str) -> None:
+    first, *others = (Identity(*x) for x in hosts.json_from_each([digests, sketches]))
     for index, other in enumerate(others, 1):
         if changed := differences(other, first):
             raise ValueError(

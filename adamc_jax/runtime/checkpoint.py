@@ -25,6 +25,13 @@ def refuse_many(saved: Result | None, path: Any) -> None:
         raise StorageError(f"The checkpoint {path} holds many problems: pass over, or a new path.")
 
 
+def check_same_file(progress: int, path: Any) -> None:
+    """By a count that it holds, or -1 if this host sees none."""
+    highest, lowest = hosts.agreed(progress % 2**20, -(progress % 2**20))
+    if highest != -lowest:
+        raise StorageError(f"The hosts see different files at {path}: use a shared disk.")
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], interval: float | None) -> None:
         self._path = path
@@ -34,10 +41,7 @@ class Checkpoint:
     def resume(self, saved: Result | None, job: Job, identity: Identity) -> Position | None:
         """Where the saved run stands, or None if there is none yet."""
         refuse_many(saved, self._path)
-        step = -1 if saved is None else int(saved._position.step) % 2**20
-        highest, lowest = hosts.agreed(step, -step)
-        if highest != -lowest:
-            raise StorageError(f"The hosts see different files at {self._path}: use a shared disk.")
+        check_same_file(-1 if saved is None else int(saved._position.step), self._path)
         if saved is None:
             return None
         description, position = saved._description, saved._position
@@ -89,32 +93,41 @@ class Checkpoint:
             interval = max(DEFAULT_INTERVAL, pacing.seconds_for(now - began))
         self._next = now + interval
 
-    def write_last(self, prepare: Callable[[], Result]) -> None:
+    def end_run(self, prepare: Callable[[], Result]) -> None:
         self.write(prepare)
 
 
 class SharedCheckpoint(Checkpoint):
-    """One file for several runs in turn, whose owner writes it at their end. It stands in for the
-    path in each one's options."""
+    """One file for several runs in turn. It stands in for the path in each one's options.
 
-    def __init__(self, path: str | os.PathLike[str], interval: float | None) -> None:
+    A run hands its results to the owner, and the file gets the owner's `whole` when a write is due.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], interval: float | None, whole: Callable[[], Result]
+    ) -> None:
         super().__init__(path, interval)
-        self.saved: Result | None = None
-        """What the file held of the present run."""
-        self.whole: Callable[[Result], Result] = lambda part: part
-        """What the file is to hold, given the present run's result."""
+        self._whole = whole
 
     def __fspath__(self) -> str:
         return os.fspath(self._path)
 
     __str__ = __fspath__
 
-    def write(self, prepare: Callable[[], Result]) -> None:
-        super().write(lambda: self.whole(prepare()))
+    def begin(self, saved: Result | None, keep: Callable[[Result], None]) -> None:
+        """The next run: what the file held of it, and where its results are to go."""
+        self.saved, self._keep = saved, keep
 
-    def write_last(self, prepare: Callable[[], Result]) -> None:
-        """It is only kept, since to write after each of thousands of runs would take too long."""
-        self.whole(prepare())
+    def write(self, prepare: Callable[[], Result]) -> None:
+        self._keep(prepare())
+        super().write(self._whole)
+
+    def end_run(self, prepare: Callable[[], Result]) -> None:
+        """To write after each of thousands of runs would take too long."""
+        self._keep(prepare())
+
+    def write_whole(self, result: Result) -> None:
+        super().write(lambda: result)
 
 
 def _live(job: Job, saved: Position) -> Position:

@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+import functools
 import signal
 import time
 from typing import Any, NamedTuple
@@ -84,6 +85,9 @@ class _Run:
             self.checkpoint = control.shared_file or Checkpoint(control.checkpoint, interval)
             resumed = self.checkpoint.resume(saved, job, self.identity)
         self.position = resumed or job.first_position()
+        if resumed:
+            is_met = functools.partial(stopping.tolerance_met, job, resumed, control, margin=True)
+            self.position = job.reopened(resumed, is_met)
         self.probes = self.position.probes
         self.is_opaque = probes.are_needed(job.stages[0].estimator)
         self.rows: list[Trace] = []
@@ -133,7 +137,7 @@ class _Run:
                 self.progress.close()
             result = self._result(stopped)
             if self.checkpoint and self._has_result:
-                self.checkpoint.write_last(lambda: self._with_probes(result))
+                self.checkpoint.end_run(lambda: self._with_probes(result))
         if self.signals.received == signal.SIGTERM:
             # The checkpoint is safe, so the signal now does what it would have done.
             signal.raise_signal(signal.SIGTERM)

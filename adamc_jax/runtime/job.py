@@ -28,7 +28,7 @@ from ..results.result import Result
 from ..weights import Weights
 from .footprint import points_at_once
 from .sampler import Sampler
-from .stalling import has_stalled
+from .stalling import has_stalled, have_settled_apart, may_settle_apart
 
 TAIL_BUCKETS = 4096
 """The maxima kept for the tail index, over all chains."""
@@ -228,7 +228,7 @@ class Job:
         )
         state = arrays.repeat(estimating.start(self.theta0), estimating.chains)
         state = state._replace(theta=theta, regression=regression)
-        notes = self.notes | self._stalling(position, self.summary)
+        notes = self.notes | self._about_adaptation(position, self.summary)
         return Position(1, 0, self.evaluations(position), 0, state, notes, None)
 
     def evaluations(self, position: Position) -> Any:
@@ -324,7 +324,7 @@ class Job:
         )
         reported, sampler = self.as_reported(position), None
         notes, lead = (
-            reported.notes | self._stalling(position, lambda _: summary),
+            reported.notes | self._about_adaptation(position, lambda _: summary),
             np.shape(reported.samples),
         )
         if not self.is_last(position):
@@ -334,13 +334,18 @@ class Job:
         evaluations = self._reported_evaluations(position)
         return Result(description, summary, reported._replace(notes=notes), evaluations, sampler)
 
-    def _stalling(self, position: Position, summary: Callable[[Position], Summary]) -> Notes:
+    def _about_adaptation(
+        self, position: Position, summary: Callable[[Position], Summary]
+    ) -> Notes:
         estimator = self.stages[position.stage].estimator
         if estimator.is_fixed or position.state.theta is None or arrays.is_traced(position):
             return Notes()
         reported = self.as_reported(position)
-        thetas = self._first_thetas(), reported.state.theta
-        return Notes(stalled=has_stalled(estimator, *thetas, summary(position), reported.samples))
+        found = reported.state.theta, summary(position), reported.samples
+        notes = Notes(stalled=has_stalled(estimator, self._first_thetas(), *found))
+        if may_settle_apart(estimator, self.starts is not None):
+            notes["settled_apart"] = have_settled_apart(estimator, *found)
+        return notes
 
     def _sampler(self, position: Position, summary: Summary) -> Any:
         estimator = self.stages[position.stage].estimator
@@ -356,6 +361,10 @@ class Job:
     def settled(self, position: Position, met: Any) -> tuple[Position, bool]:
         """After a test of the tolerance, and whether the job is then over."""
         return position, bool(met)
+
+    def reopened(self, position: Position, is_met: Callable[[], Any]) -> Position:
+        """On resuming, when the tolerance may no longer be the one at which a problem stopped."""
+        return position
 
     def _reported_evaluations(self, position: Position) -> Any:
         return self.evaluations(position)

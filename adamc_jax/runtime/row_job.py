@@ -5,6 +5,7 @@ The driver sees all the chains on one axis. A result has the problems on its lea
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from ..engine.rows import Row, Rows
 from ..engine.step import Estimator
 from ..likeness import Identity, sketches_of
 from ..parts import fingerprint
+from ..results.curve import Knots
 from ..results.notes import Notes
 from ..results.pooling import Summary
 from ..results.records import Position
@@ -25,7 +27,9 @@ from .job import Job, Stage, tail_buckets
 from .sampler import Sampler
 
 ROW_BUCKETS = 512
-"""The maxima kept for one problem's tail index."""
+"""The maxima kept for one problem's tail index, for each output."""
+MANY_OUTPUTS = 16
+"""With so many, a quarter as many are kept."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,7 +48,8 @@ class RowJob(Job):
 
         def for_all(stage: Stage) -> Stage:
             estimator = dataclasses.replace(stage.estimator, starts_differ=True)
-            buckets = tail_buckets(stage.chains, total=ROW_BUCKETS)
+            total = ROW_BUCKETS // (1 if estimator.integrand.outputs < MANY_OUTPUTS else 4)
+            buckets = tail_buckets(stage.chains, total=total)
             return dataclasses.replace(
                 stage, estimator=estimator, chains=count * stage.chains, buckets=buckets
             )
@@ -57,7 +62,7 @@ class RowJob(Job):
 
     def for_one(self, index: Any, args: list[Any], starts: Tree, notes: Notes) -> Job:
         """That problem as a job of its own, on the same draws."""
-        row, stages = Row(args, notes["complement"]), []
+        row, stages = _row(args, notes), []
         for stage, joint in zip(self.single.stages, self.stages, strict=True):
             estimator = joint.estimator.for_row(row)
             stages.append(dataclasses.replace(joint, estimator=estimator, chains=stage.chains))
@@ -68,7 +73,7 @@ class RowJob(Job):
 
     def estimator(self, position: Position) -> Estimator:
         stage, notes = self.stages[position.stage], self.notes | position.notes
-        table = Row(self.args, notes["complement"])
+        table = _row(self.args, notes)
         rows = Rows(table, notes["is_running"], stage.chains // self.problems)
         return dataclasses.replace(stage.estimator, rows=rows)
 
@@ -83,6 +88,10 @@ class RowJob(Job):
         is_running = self.notes["is_running"] & ~met & ~np.isnan(totals).any(1)
         notes = position.notes | Notes(is_running=is_running)
         return position._replace(notes=notes), not is_running.any()
+
+    def reopened(self, position: Position, is_met: Callable[[], Any]) -> Position:
+        is_running = self.notes["is_running"] & (position.notes["is_running"] | ~is_met())
+        return position._replace(notes=position.notes | Notes(is_running=is_running))
 
     def evaluations(self, position: Position) -> Any:
         idle = (self.notes | position.notes)["idle_steps"].sum()
@@ -108,15 +117,13 @@ class RowJob(Job):
             trace=jax.tree.map(lambda rows: rows.swapaxes(0, 1), position.trace),
         )
 
-    def resumed(self, saved: Result | None, is_testing: bool) -> Result | None:
-        """The inverse of `as_reported`. With no tolerance, problems that had met one go on."""
+    def resumed(self, saved: Result | None) -> Result | None:
+        """The inverse of `as_reported`."""
         if saved is None:
             return None
         old, notes = saved._position, saved._position.notes.copy()
         notes.pop("unfinished", None)
         notes.pop("not_finite", None)
-        if not is_testing:
-            notes["is_running"] = self.notes["is_running"]
         position = old._replace(
             stage=old.stage[0],
             step=old.step[0],
@@ -131,7 +138,15 @@ class RowJob(Job):
         return dataclasses.replace(saved, _position=position)
 
     def summary(self, position: Position, tail: bool = True) -> Summary:
-        return summarise_each(self.as_reported(position), self.sampling(position), tail)
+        reported, sampling = self.as_reported(position), self.sampling(position)
+        counted = summarise_each(reported, sampling, tail)
+        if self.curve is None:
+            return counted
+        t = sampling.errors_for(0.95, counted.chain_values.shape[1], reported.samples)
+        rows = (arrays.take((counted, reported.notes), i) for i in range(self.problems))
+        pairs = zip(rows, reported.samples, strict=True)
+        each = [self.curve.read(own, notes, samples, t) for (own, notes), samples in pairs]
+        return jax.tree.map(lambda *fields: np.stack(fields), *each)
 
     def _reported_evaluations(self, position: Position) -> Any:
         reported = self.as_reported(position._replace(state=None, trace=None))
@@ -142,22 +157,32 @@ class RowJob(Job):
 
     def _sampler(self, position: Position, summary: Summary) -> Any:
         estimator = self.stages[position.stage].estimator
-        return Samplers(estimator, self.args, (self.notes | position.notes)["complement"])
+        return Samplers(estimator, _row(self.args, self.notes | position.notes), summary)
 
 
 _BOOKKEEPING = "is_running", "idle_steps"
 
 
+def _row(args: list[Any], notes: Any) -> Row:
+    return Row(
+        args, {name: notes[name] for name in ("complement", *Knots._fields) if name in notes}
+    )
+
+
 class Samplers(NamedTuple):
+    """Each problem's, made when it is asked for."""
+
     estimator: Estimator
-    args: list[Any]
-    nominal: Any
+    rows: Row
+    summary: Summary
 
     def take(self, index: Any) -> "Sampler | Samplers":
-        args, nominal = arrays.take((self.args, self.nominal), index)
-        if np.ndim(nominal):
-            return Samplers(self.estimator, args, nominal)
-        return Sampler(self.estimator.for_row(Row(args)), bool(nominal))
+        row, summary = arrays.take((self.rows, self.summary), index)
+        if np.ndim(index):
+            return Samplers(self.estimator, row, summary)
+        integrand = self.estimator.integrand.for_row(row).for_sampling(summary)
+        estimator = dataclasses.replace(self.estimator, integrand=integrand)
+        return Sampler(estimator, bool(row.notes["complement"]))
 
 
 def _by_problem(chains: Tree, count: int) -> Tree:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from .. import arrays
 from ..arrays import Tree
 from ..backend import platform
-from ..backend.blocked_vmap import by_blocks
+from ..backend.blocked_vmap import map_blocks
 from . import hosts
 from .compilation import Compiled
 from .threads import Queue
@@ -28,7 +28,7 @@ def map_rows(
     """`function(*static, shared, row)` for each, `width` at a time. `show` gets the rows done."""
     count, inputs = len(jax.tree.leaves(rows)[0]), (shared, rows)
     if arrays.is_staged(inputs):
-        return by_blocks(functools.partial(_block, function, static, shared), rows, count, width)
+        return map_blocks(functools.partial(_block, function, static, shared), rows, count, width)
     local = [x for x in platform.devices() if x.process_index == platform.device().process_index]
     mesh = Mesh(np.array(local), ("chains",)) if len(local) > 1 else None
     size, share = width * len(local), -(-count // hosts.count())

@@ -28,6 +28,8 @@ def next_check(job: Job, position: Position, stretch: int) -> int:
 
 def tolerance_met(job: Job, position: Position, control: Control, margin: bool) -> Any:
     """For each problem, whether it is reliable, and every standard error is within tolerance."""
+    if not control.has_tolerance:
+        return np.False_
     sampling = job.sampling(position)
     summary, position = job.summary(position), job.as_reported(position)
     asked = as_asked(summary, position)

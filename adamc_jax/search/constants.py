@@ -642,6 +642,11 @@ class JOINT(metaclass=_Frozen):
     """Of the side of an event that is counted."""
     unseen_variance = 0.1
     """The most that the probes which the proposal does not cover may add to its weights'."""
+    widest_levels = 1.5
+    """In normal scores, as from 0.95 to 0.999. One shift serves no wider a range."""
+    most_thresholds = 64
+    most_ties = 1
+    """Among a batch's values. More show an atom, and one may be float32's doing."""
     stagger = 0.1
     """Between an event's replicates: many Sobol cells, and too little to add any variance."""
     clearance = 3.5

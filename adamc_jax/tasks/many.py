@@ -13,14 +13,18 @@ import numpy as np
 from .. import arrays
 from ..errors import NonFiniteError, ReliabilityWarning, StorageError
 from ..families.affine import AffineNormal
+from ..likeness import FUNCTION, Identity, differences, sketches_of
 from ..noise import root_key
 from ..noise.threefry import threefry
+from ..parts import fingerprint
 from ..results import stacks
 from ..results.mixed import Mixed
 from ..results.notes import Notes
+from ..results.records import Description
 from ..results.result import Result
 from ..runtime import hosts
-from ..runtime.checkpoint import SharedCheckpoint
+from ..runtime.agreement import check_same_call
+from ..runtime.checkpoint import SharedCheckpoint, check_same_file
 from ..runtime.driver import announce
 from ..runtime.options import Control
 from ..runtime.progress import Progress
@@ -28,12 +32,17 @@ from ..runtime.signals import Signals
 from .options import read_control
 from .over import Over, drive_rows, saved_rows
 from .request import Request, TaskOptions
-from .together import Together, adapted_together
+from .together import adapted_together
 from .with_method import has_own_method, job_with_method
 
 Read = Callable[[Any, Any, Mapping[str, Any]], Request]
 """One problem's request, from a key, a budget and options."""
 Solve = Callable[[Request], Result]
+
+_NO_TIME = 1e-9
+_ENDINGS = "tolerance", "budget", "time", "interrupted"
+"""The whole call's is the last of these that any problem had."""
+_SETTINGS = "family", "components", "adapt", "noise", "chains", "batch", "covariance"
 
 
 def solve_many(
@@ -46,12 +55,12 @@ def solve_many(
     saved = None if is_traced else saved_rows(control, over)
     if has_own_method(options):
         if saved:
-            plan = read(key, saved.choices["planned_for"], over.for_row(unsaved, 0))
-            first = dataclasses.replace(plan, budget=max(first.budget, plan.budget))
+            planned = read(key, _planned_for(saved, first, control), over.for_row(unsaved, 0))
+            first = dataclasses.replace(planned, budget=first.budget)
         return drive_rows(job_with_method(first), over, control)
     if not is_traced:
-        many = Batch(read, solve, over, first, unsaved, control, has_budget=budget is not None)
-        return announce(many.finish(saved))
+        call = ManyProblems(read, solve, over, first, unsaved, control, budget is not None, saved)
+        return announce(call.finish())
     if together := adapted_together(first, over, None):
         return drive_rows(together.job, over, control, together.starts, together.notes)
 
@@ -61,42 +70,74 @@ def solve_many(
     return jax.vmap(one)(np.arange(over.problems, dtype=np.uint32), over.leaves)
 
 
+def _planned_for(saved: Result, request: Request, control: Control) -> int:
+    if "planned_for" not in saved.choices:
+        raise _foreign(control, "the method")
+    if (planned := int(saved.choices["planned_for"])) > request.budget:
+        raise StorageError(
+            f"The checkpoint {control.checkpoint} was planned for budget={planned:,}: pass at "
+            "least that."
+        )
+    return planned
+
+
+def _foreign(control: Control, changed: str) -> StorageError:
+    return StorageError(
+        f"The checkpoint {control.checkpoint} is of a different problem or settings: {changed} "
+        "changed. Repeat the original call, or choose another path."
+    )
+
+
 def _row_key(key: Any, row: Any) -> Any:
     counter = arrays.numpy_for(row).asarray(row, np.uint32)[None], np.uint32(0x0E2)
     return arrays.numpy_for((key, row)).concatenate(threefry((key[:1], key[1:]), counter))
 
 
-@dataclasses.dataclass
-class Batch:
-    """One call's progress through its problems, on the host."""
+class ManyProblems:
+    """One call, on the host. `stack` has a row for every problem, and `alone` the results of those
+    that had a call of their own."""
 
-    read: Read
-    solve: Solve
-    over: Over
-    first: Request
-    options: Mapping[str, Any]
-    control: Control
-    has_budget: bool
-
-    def finish(self, saved: Result | None) -> Result:
-        control, first = self.control, self.first
-        self.started, self.stopped, self.signals = time.monotonic(), "budget", Signals()
-        self.alone: dict[int, Result] = dict(getattr(saved, "_alone", {}))
-        self.not_finite = np.zeros(self.over.problems, bool)
+    def __init__(
+        self,
+        read: Read,
+        solve: Solve,
+        over: Over,
+        first: Request,
+        options: Mapping[str, Any],
+        control: Control,
+        has_budget: bool,
+        saved: Result | None,
+    ) -> None:
+        self.read, self.solve, self.over, self.first = read, solve, over, first
+        self.options, self.control, self.has_budget = options, control, has_budget
+        self.saved = saved._stack if isinstance(saved, Mixed) else saved
+        self.alone = dict(saved._alone) if isinstance(saved, Mixed) else {}
+        self.not_finite = np.zeros(over.problems, bool)
+        self.endings: set[str] = set()
+        self.spent = int(self.saved._position.spent[0]) if self.saved else 0
+        """By each problem's share of the joint adaptation."""
+        self.identity = self._identity()
+        self.stack = self._blank()
+        self.limits = repr((first.budget, control.rtol, control.atol))
+        self.started, self.signals = time.monotonic(), Signals()
         self.file = None
         if control.checkpoint is not None:
-            self.file = SharedCheckpoint(control.checkpoint, control.checkpoint_every)
-        with self.signals.catching(terminate=bool(self.file), interrupt=False):
-            with warnings.catch_warnings():
-                # The whole result gives one warning for all its problems.
-                warnings.simplefilter("ignore", ReliabilityWarning)
-                warnings.filterwarnings("ignore", "Interrupted")
-                rest = self._solve_together(getattr(saved, "_stack", saved))
-                failure = self._solve_alone(rest, first.budget - self.spent)
-            result = self._whole()
+            self.file = SharedCheckpoint(control.checkpoint, control.checkpoint_every, self._whole)
+
+    def finish(self) -> Result:
+        check_same_call({**self.identity.digests, "budget": self.limits}, self.identity.sketches)
+        if self.file:
+            check_same_file(len(self.alone) if self.saved else -1, self.file)
+        # On one host each run takes Ctrl-C itself. Several must agree on it between runs.
+        signals = self.signals.catching(terminate=bool(self.file), interrupt=hosts.count() > 1)
+        with signals, warnings.catch_warnings():
+            # The whole result gives one warning for all its problems.
+            warnings.simplefilter("ignore", ReliabilityWarning)
+            warnings.filterwarnings("ignore", "Interrupted")
+            failure = self._solve_alone(self._solve_together())
+            result = self._whole(max(self.endings, key=_ENDINGS.index, default="budget"))
             if self.file and not isinstance(failure, StorageError):
-                self.file.whole = lambda whole: whole
-                self.file.write(lambda: result)
+                self.file.write_whole(result)
         if self.signals.received == signal.SIGTERM:
             signal.raise_signal(signal.SIGTERM)
         if failure:
@@ -104,101 +145,124 @@ class Batch:
             raise failure
         return result
 
-    def _solve_together(self, saved: Result | None) -> np.ndarray:
-        """Returns the rows that it leaves."""
-        was_joint = bool(saved and saved.choices.get("family") == AffineNormal.__name__)
-        together: Together | None = None
-        if was_joint or not saved:
-            together = adapted_together(self.first, self.over, saved)
-        if was_joint and not together:
-            raise StorageError(
-                f"The checkpoint {self.control.checkpoint} is of a different problem or settings. "
-                "Repeat the original call, or choose another path."
-            )
-        self.spent = (
-            together.job.spent if together else int(saved._position.spent[0]) if saved else 0
-        )
-        is_served = together.notes["is_running"] if together else np.zeros(self.over.problems, bool)
-        if not (together and is_served.any()):
-            first, keeps = self.first, bool(self.options.get("covariance"))
-            about = first.task, first.integrand.reported, first.curve.at if first.curve else ()
-            self.stack = Result(*stacks.blank(*about, self.over.problems, self.spent, keeps))
-        else:
-            if self.file:
-                self.file.saved, self.file.whole = saved, self._with_stack
-            limit = self._time_for(is_served.mean())
-            control = dataclasses.replace(self.control, checkpoint=self.file, time_limit=limit)
-            self.stack = drive_rows(together.job, self.over, control, *together[1:])
-            self.stopped = self.stack.stopped
-        return np.flatnonzero(~is_served)
+    def _identity(self) -> Identity:
+        first = self.first
+        rounded = {FUNCTION: first.integrand, "over": self.over.leaves}
+        exact = {"key": first.key, "levels or thresholds": first.curve and first.curve.at}
+        exact |= {name: str(self.options.get(name)) for name in _SETTINGS}
+        digests = {name: fingerprint(value) for name, value in (rounded | exact).items()}
+        return Identity({"task": first.task, **digests}, sketches_of(rounded))
 
-    def _solve_alone(self, rows: np.ndarray, budget: int) -> Exception | None:
+    def _blank(self) -> Result:
+        """With no samples."""
+        first, identity = self.first, self.identity
+        description = Description(
+            first.task,
+            first.integrand.reported,
+            stacks.NO_SAMPLING,
+            (),
+            identity=tuple(identity.digests.items()),
+            sketches=identity.sketches,
+            at=first.curve.at if first.curve else (),
+        )
+        covariance = bool(self.options.get("covariance"))
+        return Result(*stacks.blank(description, self.over.problems, self.spent, covariance))
+
+    def _solve_together(self) -> list[int]:
+        """Returns the rows that it leaves."""
+        saved, control, every = self.saved, self.control, list(range(self.over.problems))
+        if saved and saved.choices.get("family") != AffineNormal.__name__:
+            found = differences(self.identity, saved._description.likeness)
+            if changed := [name for name, by_upgrade in found.items() if not by_upgrade]:
+                raise _foreign(control, ", ".join(changed))
+            return every
+        planned = _planned_for(saved, self.first, control) if saved else self.first.budget
+        request = dataclasses.replace(self.first, planned_for=planned)
+        if (together := adapted_together(request, self.over, saved)) is None:
+            if saved:
+                raise _foreign(control, "the function or an option")
+            return every
+        self.spent, is_served = together.job.spent, together.notes["is_running"]
+        if not is_served.any():
+            self.stack = self._blank()
+            return every
+        if self.file:
+            self.file.begin(saved, lambda stack: setattr(self, "stack", stack))
+        limit = self._time_for(is_served.mean())
+        control = dataclasses.replace(control, checkpoint=self.file, time_limit=limit)
+        self.stack = drive_rows(together.job, self.over, control, together.starts, together.notes)
+        self.endings.add(self.stack.stopped)
+        return np.flatnonzero(~is_served).tolist()
+
+    def _solve_alone(self, rows: list[int]) -> Exception | None:
         """Returns any error that stopped it."""
-        progress = Progress(self.control.progress if len(rows) else False, len(rows) * budget)
+        finished = {row for row in rows if self._is_finished(row)}
+        self.endings |= {self.alone[row].stopped for row in finished}
+        # One of those is resumed all the same, which shows whether a black box has changed.
+        rows = sorted(finished)[:1] + [row for row in rows if row not in finished]
+        budget = self.first.budget - self.spent
+        progress = Progress(self.control.progress if rows else False, len(rows) * budget)
         try:
-            for done, row in enumerate(map(int, rows)):
+            for done, row in enumerate(rows):
                 limit = self._time_for(1 / (len(rows) - done))
-                if hosts.agreed(self.signals.received or self.stopped == "interrupted")[0]:
-                    self.stopped = "interrupted"
-                    break
-                if limit is not None and limit <= _NO_TIME:
-                    self.stopped = "time"
+                if hosts.agreed(bool(self.signals.received))[0]:
+                    self.endings.add("interrupted")
+                if limit == _NO_TIME:
+                    self.endings.add("time")
+                if limit == _NO_TIME or "interrupted" in self.endings:
                     break
                 progress.show(done * budget, f"searching: problem {done + 1:,} of {len(rows):,}")
                 self._solve_one(row, budget, limit)
         except KeyboardInterrupt:
-            self.stopped = "interrupted"
+            self.endings.add("interrupted")
         except Exception as error:
-            error.add_note(f"This is problem {row} of over. The error's result has the others.")
-            self.stopped = "interrupted"
+            error.add_note(f"This is problem {row} of over.")
+            if hosts.count() > 1:
+                raise  # The other hosts may not have met it, and would not join in a last write.
+            self.endings.add("interrupted")
             return error
         finally:
             progress.close()
         return None
 
+    def _is_finished(self, row: int) -> bool:
+        if (old := self.alone.get(row)) is None or old.stopped not in _ENDINGS[:2]:
+            return False
+        return dict(old._description.identity).get("limits") == self.limits
+
     def _solve_one(self, row: int, budget: int, time_limit: float | None) -> None:
+        def keep(result: Result) -> None:
+            identity = (*result._description.identity, ("limits", self.limits))
+            self.alone[row] = dataclasses.replace(
+                result,
+                _description=result._description._replace(identity=identity),
+                _evaluations=result.evaluations + self.spent,
+            )
+
         options = {**self.options, "progress": False, "time_limit": time_limit}
         if self.file:
-            self.file.saved, self.file.whole = self.alone.get(row), lambda x: self._with_row(row, x)
+            self.file.begin(self.alone.get(row), keep)
             options |= {"checkpoint": self.file, "checkpoint_every": self.control.checkpoint_every}
         request = self.read(_row_key(self.first.key, row), budget, self.over.for_row(options, row))
         try:
-            result = self.solve(request)
+            keep(self.solve(request))
+            self.endings.add(self.alone[row].stopped)
         except NonFiniteError:
             self.alone.pop(row, None)
             self.not_finite[row] = True
-        else:
-            self._keep(row, result)
-            order = "tolerance", "budget", "time", "interrupted"
-            is_first = len(self.alone) == 1 and not self.stack._position.samples.any()
-            self.stopped = max([result.stopped, *[self.stopped] * (not is_first)], key=order.index)
 
     def _time_for(self, share: float) -> float | None:
         """Without a budget only time ends a problem, so each gets its share of what is left."""
         if self.control.time_limit is None:
             return None
-        passed = hosts.agreed(time.monotonic() - self.started)[0]
-        return max((self.control.time_limit - passed) * (self.has_budget or share), _NO_TIME)
+        left = self.control.time_limit - hosts.agreed(time.monotonic() - self.started)[0]
+        return max(left if self.has_budget else left * share, _NO_TIME)
 
-    def _keep(self, row: int, result: Result) -> None:
-        self.alone[row] = dataclasses.replace(result, _evaluations=result.evaluations + self.spent)
-
-    def _with_row(self, row: int, result: Result) -> Result:
-        self._keep(row, result)
-        return self._whole("interrupted")
-
-    def _with_stack(self, stack: Result) -> Result:
-        self.stack = stack
-        return self._whole("interrupted")
-
-    def _whole(self, stopped: str | None = None) -> Result:
+    def _whole(self, stopped: str = "interrupted") -> Result:
         description, position = self.stack._description, self.stack._position
         stack = dataclasses.replace(
             self.stack,
-            _description=description._replace(stopped=stopped or self.stopped),
+            _description=description._replace(stopped=stopped),
             _position=position._replace(notes=position.notes | Notes(not_finite=self.not_finite)),
         )
         return Mixed.of(stack, self.alone)
-
-
-_NO_TIME = 1e-9

@@ -83,7 +83,7 @@ def drive_rows(
         raise ValueError("over's rows times chains is over 2**31: split the call.")
     job = RowJob.of(single, over.leaves, starts, notes)
     saved = None if is_transformed(job) else saved_rows(control, over)
-    return drive(job, control, job.resumed(saved, control.has_tolerance))
+    return drive(job, control, job.resumed(saved))
 
 
 def saved_rows(control: Control, over: Over) -> Result | None:

@@ -74,6 +74,11 @@ def run(
     warmup = checks.count("warmup", warmup, low=0, high=steps - 1)
     if event and log:
         raise ValueError("With event=True, phi returns a margin and not a logarithm: drop log.")
+    if event and normalize:
+        raise ValueError(
+            "With event=True the proposal leaves the bulk, from which normalize takes its "
+            "constant. Make one run for each, and divide."
+        )
     kind: Kind = "event" if event else "log" if log else "value"
     over = read_over(options)
     start = read_start(family, theta0, constraint, (over.problems, chains) if over else (chains,))

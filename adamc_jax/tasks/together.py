@@ -10,12 +10,14 @@ from scipy import sparse
 from .. import arrays
 from ..arrays import Tree, power_below
 from ..backend import platform
+from ..backend.lanes import vectorize
 from ..engine.integrand import Integrand
-from ..engine.rows import Row
 from ..families.affine import AffineNormal
 from ..inputs.spaces import StandardSpace
-from ..joint import events, integrands
+from ..joint import events, integrands, tails
 from ..joint.base import KEPT_POINTS, Adapted, Shared, Sizes
+from ..parts import fingerprint
+from ..results.curve import Curve, Knots
 from ..results.diagnostics import WEIGHT_OCTAVES
 from ..results.notes import Notes
 from ..results.result import Result
@@ -39,22 +41,26 @@ class Together(NamedTuple):
 
     job: Job
     starts: Tree
-    notes: Notes
+    notes: Any
 
 
 def adapted_together(request: Request, over: Over, saved: Result | None) -> Together | None:
     """None if every problem needs a search of its own. A `saved` run has been adapted already."""
     if not _can_adapt_together(request):
         return None
-    space, is_event = request.space, request.integrand.kind == "event"
-    budget = int(saved.choices["planned_for"]) if saved else request.budget
-    ends = _ends_of_heavy_tails(space, request.integrand.kind)
-    plan = _plan(request, budget)
-    sizes, spent = (events if is_event else integrands).sizes_for(space.dim, plan.most, len(ends.T))
+    space, curve, is_event = request.space, request.curve, request.integrand.kind == "event"
+    may_diverge = request.integrand.kind == "value" or request.task == "shortfall"
+    ends, plan = _ends_of_heavy_tails(space, may_diverge), _plan(request)
+    family = AffineNormal(space.dim, False) if is_event else integrands.family_for(space.dim)
+    if curve:
+        sizes, spent = tails.sizes_for(plan.most, len(ends.T))
+    elif is_event:
+        sizes, spent = events.sizes_for(plan.most)
+    else:
+        sizes, spent = integrands.sizes_for(space.dim, plan.most, len(ends.T))
     if sizes.starts < JOINT.fewest_starts:
         return None
-    family = AffineNormal(space.dim, False) if is_event else integrands.family_for(space.dim)
-    request = dataclasses.replace(request, plan=plan, planned_for=budget)
+    request = dataclasses.replace(request, plan=plan)
     job = Job(
         request.task,
         request.key,
@@ -62,32 +68,36 @@ def adapted_together(request: Request, over: Over, saved: Result | None) -> Toge
         (request.estimating(family),),
         request.budget,
         request.choices(family, "Joint") | {"proposal": "affine"},
-        settings={"theta0": "joint"},
+        settings={"theta0": "joint", "levels or thresholds": fingerprint(curve and curve.at)},
+        curve=curve,
         notes=request.notes | Notes(mass_by_weight=np.zeros(WEIGHT_OCTAVES, arrays.real())),
         spent=spent,
     )
     if saved:
         old = saved._position
-        return Together(job, None, Notes(is_running=old.notes["is_running"] | (old.samples > 0)))
-    found = _adapt_all(
-        request, over, sizes, Shared.drawn(space.dim, sizes, ends, job.search_key), spent
-    )
+        own = {name: note for name, note in old.notes.items() if name in Knots._fields}
+        return Together(
+            job, None, own | {"is_running": old.notes["is_running"] | (old.samples > 0)}
+        )
+    shared = Shared.drawn(space.dim, sizes, ends, job.search_key)
+    found = _adapt_all(request, over, sizes, shared, spent)
     starts = jax.tree.map(lambda leaf: leaf.repeat(plan.replicates, 0), found.theta)
     starts = events.staggered(starts, plan.replicates) if is_event else starts
+    scores = _scores(space, found.points)
+    is_served = found.is_served & _is_in_reach(space, scores)
     if arrays.is_traced(found):
         # No search can follow, so a problem that needs one is estimated anyway, and flagged.
-        is_finite = jax.tree.map(jax.numpy.nan_to_num, starts)
-        return Together(
-            job, is_finite, Notes(complement=found.complement, unserved=~found.is_served)
-        )
-    notes, is_in_reach = _about_inputs(space, found.points)
-    notes |= Notes(complement=found.complement, is_running=found.is_served & is_in_reach)
+        starts = jax.tree.map(jax.numpy.nan_to_num, starts)
+        return Together(job, starts, found.notes | Notes(unserved=~is_served))
+    notes = found.notes | _errors_of_inputs(space, scores) | Notes(is_running=is_served)
     return Together(job, starts, notes)
 
 
 def _can_adapt_together(request: Request) -> bool:
     space, integrand = request.space, request.integrand
-    if request.curve or not isinstance(space, StandardSpace) or space.is_empty:
+    if not isinstance(space, StandardSpace) or space.is_empty:
+        return False
+    if request.curve and not tails.can_serve(request.curve):
         return False
     if any(request.options.get(name) is not None for name in _SEARCH_OPTIONS):
         return False
@@ -98,9 +108,9 @@ def _can_adapt_together(request: Request) -> bool:
     return fits and has_gradient(integrand)
 
 
-def _plan(request: Request, budget: int) -> Plan:
+def _plan(request: Request) -> Plan:
     """What whole Sobol nets leave over goes to the adaptation."""
-    _, replicates, batch = read_split(request.options)
+    budget, (_, replicates, batch) = request.planned_for, read_split(request.options)
     available = budget - min(int(JOINT.share * budget), JOINT.most)
     length = min(power_below(available / (replicates or FEWEST_REPLICATES)), 2**31)
     replicates = replicates or available // length
@@ -111,9 +121,8 @@ def _plan(request: Request, budget: int) -> Plan:
     return Plan(replicates, batch, steps, 1, batch, most, most, takes_the_rest)
 
 
-def _ends_of_heavy_tails(space: StandardSpace, kind: str) -> np.ndarray:
-    """Only a function that is not in logs has inputs that end where it can still be evaluated."""
-    is_heavy = (space.heavy_tails() | space.subexponential_tails()) & (kind == "value")
+def _ends_of_heavy_tails(space: StandardSpace, may_diverge: bool) -> np.ndarray:
+    is_heavy = (space.heavy_tails() | space.subexponential_tails()) & may_diverge
     axes, sides = np.nonzero(is_heavy)
     origins = np.zeros((space.dim, len(axes)))
     return arrays.as_real(
@@ -136,29 +145,50 @@ def _adapt_all(request: Request, over: Over, sizes: Sizes, shared: Shared, spent
     progress = Progress(request.control.progress, over.problems * spent)
     try:
         return map_rows(
-            _adapt_one, (sizes,), parts, rows, width, lambda n: progress.show(n * spent, "adapting")
+            _adapt_one,
+            (sizes, request.curve),
+            parts,
+            rows,
+            width,
+            lambda n: progress.show(n * spent, "adapting"),
         )
     finally:
         progress.close()
 
 
-def _adapt_one(sizes: Sizes, parts: tuple[Integrand, Shared], row: Any) -> Adapted:
+def _adapt_one(
+    sizes: Sizes, curve: Curve | None, parts: tuple[Integrand, Shared], row: Any
+) -> Adapted:
     (integrand, shared), (number, args) = parts, row
+    integrand = integrand._with(function=integrand.function.with_last_args(args))
+    if curve:
+        return tails.adapt(integrand, sizes, shared, number, curve)
     adapt = events.adapt if integrand.kind == "event" else integrands.adapt
-    return adapt(integrand.for_row(Row(args)), sizes, shared, number)
+    return adapt(integrand, sizes, shared, number)
 
 
-def _about_inputs(space: StandardSpace, points: np.ndarray) -> tuple[Notes, np.ndarray]:
-    """The errors of the inputs' tables and rounding, as in `search/check`. Also whether the mass
-    is well short of where an input ends, which only a search can judge."""
-    count, eps = len(points), np.finfo(points.dtype).eps
-    scores = space.scores(np.nan_to_num(np.hstack(list(points)).astype(float)))
-    by_problem = sparse.kron(sparse.eye_array(count), np.full((KEPT_POINTS, 1), 1 / KEPT_POINTS))
-    table_error = np.zeros(count) + space.table_error(scores, by_problem.tocsr())
-    scores, own = scores.reshape(space.dim, count, -1), space.spacings()[:, None]
-    mean, spread = scores.mean(2), scores.std(2) + 1e-30
-    shares = np.maximum(eps * np.abs(mean), own) / spread
+def _scores(space: StandardSpace, points: Any) -> Any:
+    """(dim, problems, points): each input's own normal, at the points that stand for the mass."""
+    columns = points.swapaxes(0, 1).reshape(space.dim, -1)
+    if arrays.is_traced(points):
+        scores: Any = vectorize(space._scores, columns)
+    else:
+        scores = space.scores(np.nan_to_num(columns.astype(float)))
+    return scores.reshape(space.dim, len(points), -1)
+
+
+def _is_in_reach(space: StandardSpace, scores: Any) -> Any:
+    """Whether the mass is well short of where any input ends. Only a search can judge that."""
+    low, high = (scores.mean(2) + sign * JOINT.clearance * scores.std(2) for sign in (-1, 1))
+    return ((low > space.reach[:, :1]) & (high < space.reach[:, 1:])).all(0)
+
+
+def _errors_of_inputs(space: StandardSpace, scores: np.ndarray) -> Notes:
+    """Of their tables and their rounding, as in `search/check`."""
+    count, eps, own = scores.shape[1], np.finfo(arrays.real()).eps, space.spacings()[:, None]
+    weights = sparse.kron(sparse.identity(count), np.full((KEPT_POINTS, 1), 1 / KEPT_POINTS))
+    table_error = space.table_error(scores.reshape(space.dim, -1), weights.tocsr())
+    mean = scores.mean(2)
+    shares = np.maximum(eps * np.abs(mean), own) / (scores.std(2) + 1e-30)
     rounding = np.minimum((shares**2).sum(0) + np.linalg.norm(mean * own, axis=0) / 2, 1)
-    low, high = (mean + sign * JOINT.clearance * spread for sign in (-1, 1))
-    is_in_reach = ((low > space.reach[:, :1]) & (high < space.reach[:, 1:])).all(0)
-    return Notes(table_error=table_error, rounding_error=rounding), is_in_reach
+    return Notes(table_error=np.zeros(count) + table_error, rounding_error=rounding)

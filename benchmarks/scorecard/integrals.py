@@ -33,6 +33,16 @@ def call_option(dim, rng):
 
 
 @kind(2)
+def remote_payoff(dim, rng):
+    """Beside a smooth term, of which it is 1% to 100%."""
+    (smooth, remote), beta = directions(rng, 2, dim), rng.uniform(2.5, 4.5)
+    share = log_uniform(rng, 0.01, 1)
+    scale = share / (norm.pdf(beta) - beta * norm.sf(beta))
+    function = lambda x: jnp.exp(smooth @ x / 5) + scale * jnp.maximum(remote @ x - beta, 0)
+    return under_normals(function, dim, np.exp(1 / 50) + share)
+
+
+@kind(2)
 def unlike_outputs(dim, rng):
     """Rare indicators or payoffs, each in a direction of its own, beside an easy mean."""
     rows = directions(rng, min(dim, rng.integers(2, 4)), dim)
