@@ -27,12 +27,13 @@ from adamc_jax.search.adapt.active_subspace import ActiveSubspace
 from adamc_jax.search.adapt.particles import Particles
 from adamc_jax.search.check import step as checking
 from adamc_jax.search.design_points import DesignPoints
-from adamc_jax.search.explore import EXPLORERS, Explorer, scaled_sigma
+from adamc_jax.search.explore import EXPLORERS, Explorer, multistart, scaled_sigma
 from adamc_jax.search.explore.base import Level
 from adamc_jax.search.explore.kernels import OperatorWeighted
 from adamc_jax.search.fitters import FITTERS, triangular
 from adamc_jax.search.modes import KnownModes
 from adamc_jax.search.numerics import effective_size, normalised, resample
+from adamc_jax.search.points import Points
 from adamc_jax.search.select import defensive
 from adamc_jax.search.select import step as selection
 from adamc_jax.search.targets.integrand import LogIntegrandTarget
@@ -144,6 +145,13 @@ MECHANISMS = {
     ),
     "bringing the probes in": replaced(
         scaled_sigma, "_brought_in", asking_nothing(lambda evaluator, target, hits: hits)
+    ),
+    "starts in remote terms": replaced(
+        multistart,
+        "_remote_terms",
+        asking_nothing(
+            lambda _, target, *__: Points(*map(np.zeros, [(target.dim, 0), 0, (target.dim, 0)]))
+        ),
     ),
     "cut sets": replaced(
         scaled_sigma,

@@ -215,3 +215,10 @@ def test_the_late_claims_of_a_sum_of_random_length_are_not_lost():
     for key in range(2):
         result = am.probability(margin, [number, stats.levy(np.zeros(40))], key=key)
         assert_agrees(result, truth, 0.05 * truth)
+
+
+def test_a_remote_payoff_is_not_lost_beside_a_smooth_term():
+    both = lambda x: jnp.exp(U @ x / 5) + 3e4 * jnp.maximum(V @ x - 4.2, 0)
+    truth = np.exp(1 / 50) + 3e4 * (stats.norm.pdf(4.2) - 4.2 * stats.norm.sf(4.2))
+    for key in range(4):
+        assert_agrees(am.expectation(both, TWENTY, key=key, budget=20_000), truth, 0.01)

@@ -58,12 +58,6 @@ def initial_sample(
         batches.append((functools.partial(log_normal, spread=scale), z, answer))
         seen |= target.is_informative(answer)
 
-    if target.returns == "value" and not is_first and len(batches) == 1:
-        # A rare term beside a common one, such as a remote payoff, shows only to wider normals.
-        z = scales[0] * sobol_normals(target.dim, evaluator.whole_calls(count / 2), rng)
-        answer = yield from evaluator.ask(target, z, strict=False)
-        batches.append((functools.partial(log_normal, spread=scales[0]), z, answer))
-
     _, drawn, answers = zip(*batches, strict=True)
     z, answer = np.concatenate(drawn, 1), joined(answers)
     densities = [np.log(own.shape[1]) + density(z) for density, own, _ in batches]

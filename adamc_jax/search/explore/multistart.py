@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..constants import MULTISTART
+from ..constants import INITIAL, MULTISTART
 from ..evaluator import Asking, Evaluator
-from ..numerics import TINY, Floats, unit_columns
+from ..numerics import TINY, Floats, log_normal, sobol_normals, unit_columns
 from ..points import Points, join
 from ..targets.base import Target
 from .base import Context, Exploration, Explorer
@@ -33,6 +33,9 @@ class Multistart(Explorer):
         early, count = early.take(early.score > -np.inf), _start_count(target, context)
         if target.has_gradients:
             starts = _pointing_elsewhere(target, early, found.particles, metric, count, context.rng)
+            if target.returns == "value":
+                remote = yield from _remote_terms(evaluator, target, context, count // 4)
+                starts = join([remote, starts.take(np.arange(remote.size, starts.size))])
         else:
             chosen = _high_for_their_distance(target, early, found.particles, metric, count)
             starts = yield from evaluator.differentiate(target, chosen)
@@ -56,6 +59,23 @@ def _start_count(target: Target, context: Context) -> int:
         MULTISTART.share * context.allowance / MULTISTART.typical_steps
     )
     return min(context.particle_count // 8, step // target.gradient_cost)
+
+
+def _remote_terms(
+    evaluator: Evaluator, target: Target, context: Context, count: int
+) -> Asking[Points]:
+    """Starts in any rare term beside a common one, such as a remote payoff. Only wider normals show
+    it, and from so far out a run would step straight through it. So each probe is first projected
+    onto the line of its own gradient. They are ranked as under a normal of half the probes' width."""
+    size = evaluator.whole_calls(context.batch / 4)
+    if 2 * size > evaluator.left // 4:
+        return Points(np.zeros((target.dim, 0)), np.zeros(0), np.zeros((target.dim, 0)))
+    spread = max(INITIAL.scales)
+    z = spread * sobol_normals(target.dim, size, context.rng)
+    lines = unit_columns((yield from evaluator.evaluate(target, z, strict=False)).gradient)
+    found = yield from evaluator.evaluate(target, lines * _dot(lines, z), strict=False)
+    found = found.take(found.score > -np.inf)
+    return found.take(np.argsort(-found.score - log_normal(found.z, spread / 2))[:count])
 
 
 def _high_for_their_distance(
