@@ -83,8 +83,6 @@ def faults(summary: Summary, position: Position, task: str) -> dict[str, Any]:
     has_counted = (summary.value == summary.value).any(-1)
     may_hold_mass = has_counted & ("empty" not in notes)
     found = {
-        "not_begun": is_finite & (has_begun == 0) & ("searching" not in notes),
-        "unfinished": has_begun & (summary.ess == 0).all(-1) & (has_counted == 0),
         "not_finite": (summary.chain_values != summary.chain_values).any((-2, -1)),
         "nothing_seen": (summary.ess == 0).all(-1) & may_hold_mass & (not summary.reading),
         "lost_output": ((summary.ess == 0) & notes.get("is_rare", False)).any(-1),
@@ -98,6 +96,8 @@ def faults(summary: Summary, position: Position, task: str) -> dict[str, Any]:
         "rough_table": (table > LARGEST_MISS).any(-1),
         "coarse_input": notes.get("rounding_error", none) > LARGEST_MISS,
         "rounding": (rounding(summary.exponent, _eps(position), True) > LARGEST_MISS).any(-1),
+        "not_begun": is_finite & (has_begun == 0) & ("searching" not in notes),
+        "unfinished": has_begun & (summary.ess == 0).all(-1) & (has_counted == 0),
     }
     noted: dict[str, Any] = {name: flag for name, flag in notes.items() if name in MESSAGES}
     return found | {name: flag | found.get(name, False) for name, flag in noted.items()}

@@ -17,6 +17,8 @@ from .compilation import Compiled
 
 FEWEST_SAMPLES = 256
 """Of one chain. Fewer may not have met the integrand."""
+LEAST_VARIANCE = 1e-4
+"""Relative. Weights with less need no adapting."""
 TINY_SQUARE, SHORT_WAY = 1e-6, 0.05
 """A method that is not scale-free has stalled if the weights' mean square is below the first, and
 no entry of theta has changed by the second, relative to one plus its size."""
@@ -40,7 +42,9 @@ def has_stalled(
             # A ratio's own units say nothing of its weights' size, which may be any.
             log_squares = 2 * summary.exponent + np.log2(summary.sample_variance + summary.value**2)
         is_tiny = estimator.integrand.is_normalized | (log_squares.max(-1) < np.log2(TINY_SQUARE))
-    is_uneven = (ess > 0) & (ess < 0.999 * samples) & (samples >= FEWEST_SAMPLES * lead[-1])
+    is_uneven = (summary.sample_variance > LEAST_VARIANCE * summary.value**2).any(-1) & (
+        samples >= FEWEST_SAMPLES * lead[-1]
+    )
     return is_uneven & ((moved == 0) | (is_tiny & (moved < SHORT_WAY) & (ess < samples / 2)))
 
 

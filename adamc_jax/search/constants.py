@@ -191,6 +191,8 @@ class CUT_SETS(metaclass=_Frozen):
     """For each failing point in a round, at least."""
     rounds = 12
     """Each drops about a third of the inputs that play no part."""
+    depth = 1.0
+    """An oblique face's thresholds move when the other inputs go this much further."""
     bisections = 7
     """They place a threshold to about 0.03."""
     calls = rounds + bisections + 1

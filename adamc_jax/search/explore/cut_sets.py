@@ -26,10 +26,12 @@ def cut_sets(
         return DesignPoints.none(target.dim)
     rays = np.sign(hits[:, which]) * (np.arange(target.dim)[:, None] == axes)
     ends = np.abs(hits[axes, which])
-    safe = yield from last_safe(evaluator, target, rays, 0.0, ends, hits[:, which] - ends * rays)
+    # Each threshold is sought with the cut set's other inputs well beyond theirs.
+    bases = (hits + CUT_SETS.depth * np.sign(hits))[:, which] * (rays == 0)
+    safe = yield from last_safe(evaluator, target, rays, 0.0, ends, bases)
     z = np.zeros_like(hits)
     z[axes, which] = np.sign(hits[axes, which]) * safe
-    # Where the faces are not the inputs' own, the thresholds that were found singly do not fail.
+    # Where the faces are not the inputs' own, those thresholds together do not fail.
     z = z[:, (yield from fails(evaluator, target, z + HLRF.tolerance * np.sign(z)))]
     log_mass = np.where(z != 0, log_ndtr(-np.abs(z)), 0).sum(0)
     found = DesignPoints(z, log_mass, np.count_nonzero(z, 0), np.ones(len(log_mass)))

@@ -66,7 +66,7 @@ def _remote_terms(
 ) -> Asking[Points]:
     """Starts in any rare term beside a common one, such as a remote payoff. Only wider normals show
     it, and from so far out a run would step straight through it. So each probe is first projected
-    onto the line of its own gradient. They are ranked as under a normal of half the probes' width."""
+    onto the line of its own gradient. They are ranked as under a normal of half that width."""
     size = evaluator.whole_calls(context.batch / 4)
     if 2 * size > evaluator.left // 4:
         return Points(np.zeros((target.dim, 0)), np.zeros(0), np.zeros((target.dim, 0)))

@@ -9,6 +9,7 @@ Where it cannot, they are reduced to cut sets.
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri_exp
 
 from ..constants import CUT_SETS, HLRF, MODES, MULTISTART, SCALED_SIGMA
@@ -17,7 +18,7 @@ from ..numerics import Floats, sobol_normals
 from ..points import Points
 from ..targets.base import Target
 from .base import Context, Exploration, Explorer
-from .cut_sets import cut_sets
+from .cut_sets import cut_sets, fails
 from .hlrf import hlrf, starts_at_once
 
 
@@ -65,11 +66,21 @@ class ScaledSigma(Explorer):
                 new = (yield from cut_sets(evaluator, target, unexplained, rng)).joined(new)
             new = new.take(new.log_mass > log_chance + MODES.negligible_design_point)
             if has_failed and not new.size:
-                return found._replace(has_unexplained_hits=True)
+                are_apart = yield from _are_apart(evaluator, found, unexplained)
+                return found._replace(has_unexplained_hits=are_apart)
             before, known, found = known.size, known.joined(new), found.with_design_points(new)
             if known.size == before and limit - evaluator.spent >= least:
                 break
         return found
+
+
+def _are_apart(evaluator: Evaluator, found: Exploration, hits: Floats) -> Asking[bool]:
+    """Whether for most of them, the point half way to the nearest known failure is safe."""
+    known = found.visited.z[:, found.visited.score >= found.target.final_level]
+    if not known.size or evaluator.cost_of(hits.shape[1]) > evaluator.left:
+        return True
+    nearest = known[:, cdist(hits.T, known.T).argmin(1)]
+    return bool((yield from fails(evaluator, found.target, (hits + nearest) / 2)).mean() < 1 / 2)
 
 
 def _brought_in(evaluator: Evaluator, target: Target, hits: Points) -> Asking[Points]:
@@ -79,8 +90,8 @@ def _brought_in(evaluator: Evaluator, target: Target, hits: Points) -> Asking[Po
     for halving in range(1, SCALED_SIGMA.bisections + 1):
         trial = shares - 0.5**halving
         found = yield from evaluator.evaluate(target, rays * trial, strict=False)
-        fails = found.score >= target.final_level
-        hits, shares = found.where(fails, hits), np.where(fails, trial, shares)
+        is_hit = found.score >= target.final_level
+        hits, shares = found.where(is_hit, hits), np.where(is_hit, trial, shares)
     return hits
 
 
