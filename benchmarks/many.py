@@ -114,7 +114,8 @@ def run_many(way):
 
 def shared_rows(name, seed):
     """Copies of one of the scorecard's problems, of which only those that share a run count."""
-    problem = scorecard.draw(name, seed, (5120, 20_000, 2**17))
+    with mock.patch.object(scorecard.problem, "BLACK_BOX", 0):
+        problem = scorecard.draw(name, seed, (5120, 20_000, 2**17))
     if isinstance(problem.inputs, am.Process):
         return name, seed, []
     function = lambda x, copy: problem.function(x)

@@ -87,4 +87,4 @@ def sentences_by_row(rows: Any, count: int, warnings_of: Callable[[int], list[st
 
 
 def _listed(rows: list[int]) -> str:
-    return ", ".join([*map(str, rows[:MOST_NAMED]), *["..."] * (len(rows) > MOST_NAMED)])
+    return ", ".join([*map(str, rows[:MOST_NAMED]), *["and more"] * (len(rows) > MOST_NAMED)])

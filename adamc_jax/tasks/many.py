@@ -188,7 +188,8 @@ class ManyProblems:
             return every
         if self.file:
             self.file.begin(saved, lambda stack: setattr(self, "stack", stack))
-        limit = self._time_for(is_served.mean())
+        # A search takes far longer than a share of the joint run, so half is kept for any.
+        limit = self._time_for(1 if is_served.all() else 1 / 2)
         control = dataclasses.replace(control, checkpoint=self.file, time_limit=limit)
         self.stack = drive_rows(together.job, self.over, control, together.starts, together.notes)
         self.endings.add(self.stack.stopped)
