@@ -55,10 +55,20 @@ def test_neither_an_infinity_nor_a_margins_nan_is_forgiven_near_the_origin():
         am.probability(lambda x: 4 - x[0] + 0 * jnp.sqrt(x[0] + 1), NORMAL, **SMALL)
 
 
-@pytest.mark.parametrize("bounds", [(-1e5, 1e5), (-1e8, 1e8), (-1e8, 3e12)])
+@pytest.mark.parametrize("bounds", [(-1e5, 1e5), (-1e8, 1e8)])
 def test_a_peak_at_zero_in_a_wide_range(bounds, float32):
     result = am.integrate(lambda x: 1 / (np.pi * (1 + x * x)), bounds, **SMALL)
     assert_agrees(result, np.diff(np.arctan(bounds))[0] / np.pi, 2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::adamc_jax.ReliabilityWarning")
+def test_a_peak_at_zero_in_a_lopsided_range(float32):
+    """On the small budget the search is often still finding the peak's tails, and says so."""
+    cauchy, bounds = lambda x: 1 / (np.pi * (1 + x * x)), (-1e8, 3e12)
+    larger = [am.integrate(cauchy, bounds, key=key, budget=2**16) for key in range(5)]
+    assert sum(result.reliable for result in larger) >= 3
+    for result in (am.integrate(cauchy, bounds, **SMALL), *larger):
+        assert_agrees(result, np.diff(np.arctan(bounds))[0] / np.pi, 2e-3)
 
 
 def test_a_wide_range_keeps_a_peak_far_from_zero():

@@ -220,6 +220,7 @@ def test_levels_reach_an_event_without_the_splittings_help(monkeypatch):
 
 
 @slow
+@pytest.mark.newest
 def test_inside_jit_and_vmap_it_all_runs_on_the_device():
     def estimate(up):
         process = am.Process(
